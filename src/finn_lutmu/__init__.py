@@ -1,0 +1,27 @@
+"""LUT-MU for FINN. Importing this package registers its ops with FINN."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from finn_lutmu import finn_compat
+from finn_lutmu.errors import LutmuError
+
+if TYPE_CHECKING:
+    from finn_lutmu.config import LayerConfig, LutmuConfig
+    from finn_lutmu.steps import add_lutmu_steps
+
+__all__ = ["LayerConfig", "LutmuConfig", "LutmuError", "add_lutmu_steps"]
+
+# Loaded on first use: FINN takes seconds to import, and `lutmu --help` must not wait for it.
+_LAZY_MODULES = {"LayerConfig": "config", "LutmuConfig": "config", "add_lutmu_steps": "steps"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY_MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if _LAZY_MODULES[name] == "steps":
+        finn_compat.require_finn()
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)
+
+
+finn_compat.install_import_hooks()

@@ -1,0 +1,215 @@
+"""The plugin's options, and the YAML or JSON file that holds them."""
+
+import json
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import yaml
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from finn_lutmu.errors import LutmuError, suggest
+
+CONFIG_VERSION = 1
+CONFIG_VARIABLE = "LUTMU_CONFIG"
+
+
+def _refuse_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+_Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_Integer = Annotated[int, BeforeValidator(_refuse_boolean)]
+_Count = Annotated[_Integer, Field(ge=1)]
+_Depth = Annotated[_Integer, Field(ge=1, le=6)]
+_TableBits = Annotated[_Integer, Field(ge=2, le=16)]
+_Flag = Annotated[bool, _Word]
+_RamStyle = Annotated[Literal["auto", "distributed", "block", "ultra"], _Word]
+
+
+class _Options(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def __init__(self, /, **options: Any) -> None:
+        try:
+            super().__init__(**options)
+        except ValidationError as error:
+            raise LutmuError(_explain(error, type(self))) from None
+
+
+def _explain(error: ValidationError, owner: type[BaseModel]) -> str:
+    problem = error.errors()[0]
+    path = [str(part) for part in problem["loc"]]
+    if problem["type"] == "extra_forbidden":
+        return f"unknown option '{path[-1]}'. {suggest(path[-1], owner.model_fields)}"
+    advice = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if not path:
+        return advice
+    return f"option '{path[0]}' is {problem['input']!r}, but {advice}."
+
+
+class LayerConfig(_Options):
+    """Options of one layer. What is left out comes from the `LutmuConfig`."""
+
+    codebook_length: _Count | None = None
+    codebooks: _Count | None = None
+    tree_depth: _Depth | None = None
+    table_bits: _TableBits | None = None
+    S: _Count | None = None
+    E: _Count | None = None
+    ram_style: _RamStyle | None = None
+    keep_exact: _Flag = False
+
+    @model_validator(mode="after")
+    def _one_way_to_cut(self) -> "LayerConfig":
+        if self.codebook_length and self.codebooks:
+            raise ValueError("give 'codebook_length' or 'codebooks', not both.")
+        return self
+
+
+class LutmuConfig(_Options):
+    """All options of a LUT-MU build. docs/configuration.md describes each."""
+
+    version: _Integer = CONFIG_VERSION
+    data: Path | None = None
+    input_scale: Annotated[float, Field(gt=0)] | None = None
+    seed: Annotated[_Integer, Field(ge=0, lt=2**32)] = 0
+
+    layers: Literal["inner", "all"] | tuple[str, ...] = "inner"
+    codebook_length: _Count = 8
+    codebooks: _Count | None = None
+    tree_depth: _Depth = 4
+    table_bits: _TableBits = 4
+    convolution: Annotated[Literal["kn2col", "im2col"], _Word] = "kn2col"
+    tie_split_dims: _Flag = False
+    fit_rows: _Count = 65536
+    prune: _Flag = True
+    epochs: Annotated[_Integer, Field(ge=0)] = 0
+
+    backend: Annotated[Literal["hls"], _Word] = "hls"
+    S: _Count | None = None
+    E: _Count | None = None
+    ram_style: _RamStyle = "auto"
+
+    overrides: dict[str, LayerConfig] = {}
+
+    @field_validator("version")
+    @classmethod
+    def _known_version(cls, version: int) -> int:
+        if version != CONFIG_VERSION:
+            raise ValueError(f"this finn-lutmu reads version {CONFIG_VERSION}; upgrade it")
+        return version
+
+    @field_validator("layers", mode="before")
+    @classmethod
+    def _split_names(cls, layers: Any) -> Any:
+        if isinstance(layers, str):
+            if layers.strip().lower() in ("inner", "all"):
+                return layers.strip().lower()
+            layers = layers.replace(",", " ").split()
+        if not layers or not isinstance(layers, list | tuple):
+            raise ValueError("should be 'inner', 'all' or a list of layer names")
+        return tuple(str(name).strip() for name in layers)
+
+    @field_validator("overrides", mode="before")
+    @classmethod
+    def _name_the_layer(cls, overrides: Any) -> Any:
+        if not isinstance(overrides, dict):
+            raise ValueError("should map layer names to their options")
+        parsed = {}
+        for name, options in overrides.items():
+            try:
+                known = isinstance(options, LayerConfig)
+                parsed[str(name).strip()] = options if known else LayerConfig(**_keyed(options))
+            except LutmuError as error:
+                raise LutmuError(f"overrides of {name}: {error}") from None
+        return parsed
+
+    @model_validator(mode="after")
+    def _one_way_to_cut(self) -> "LutmuConfig":
+        if self.codebooks and "codebook_length" in self.model_fields_set:
+            raise ValueError("give 'codebook_length' or 'codebooks', not both.")
+        return self
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "LutmuConfig":
+        """Read a YAML or JSON file. A relative `data` path starts at the file's folder."""
+        path = Path(path)
+        content = read_document(path)
+        try:
+            options = _keyed({} if content is None else content)
+            if isinstance(options.get("data"), str):
+                options["data"] = path.parent / Path(options["data"].strip()).expanduser()
+            return cls(**options)
+        except LutmuError as error:
+            raise LutmuError(f"{path}: {error}") from None
+
+
+def _keyed(content: Any) -> dict[str, Any]:
+    if not isinstance(content, dict):
+        raise LutmuError(f"expected 'option: value' pairs, found {str(content)[:40]!r}.")
+    return {str(key).strip(): value for key, value in content.items()}
+
+
+def read_document(path: Path) -> Any:
+    """Parse YAML or JSON, in UTF-8 or UTF-16, with or without a byte-order mark."""
+    try:
+        raw = path.read_bytes()
+        text = raw.decode(json.detect_encoding(raw))
+        return json.loads(text) if path.suffix.lower() == ".json" else yaml.safe_load(text)
+    except OSError as error:
+        raise LutmuError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError:
+        raise LutmuError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+    except (yaml.YAMLError, json.JSONDecodeError) as error:
+        raise LutmuError(f"{path} has a syntax error: {' '.join(str(error).split())}") from None
+
+
+def config_from_environment() -> LutmuConfig:
+    if not os.environ.get(CONFIG_VARIABLE):
+        raise LutmuError(
+            f"the LUT-MU steps have no options. Set {CONFIG_VARIABLE} to a YAML file with at "
+            "least 'data: PATH', or use add_lutmu_steps."
+        )
+    return LutmuConfig.from_file(os.environ[CONFIG_VARIABLE])
+
+
+def overlay(base: LutmuConfig, top: LutmuConfig) -> LutmuConfig:
+    """The base config with every option that `top` states."""
+    options = _overlay(base.model_dump(exclude_unset=True), top.model_dump(exclude_unset=True))
+    layers = {name: layer.model_dump(exclude_unset=True) for name, layer in base.overrides.items()}
+    if top.model_fields_set & _CUTS:
+        layers = {name: _without_cuts(layer) for name, layer in layers.items()}
+    for name, layer in top.overrides.items():
+        layers[name] = _overlay(layers.get(name, {}), layer.model_dump(exclude_unset=True))
+    return LutmuConfig(**{**options, "overrides": layers})
+
+
+def options_of_layer(config: LutmuConfig, name: str) -> LayerConfig:
+    """One layer's options, with the config's defaults filled in."""
+    defaults = config.model_dump(include=set(LayerConfig.model_fields), exclude_none=True)
+    if config.codebooks:
+        del defaults["codebook_length"]
+    own = config.overrides.get(name, LayerConfig()).model_dump(exclude_none=True)
+    return LayerConfig(**_overlay(defaults, own))
+
+
+_CUTS = {"codebook_length", "codebooks"}  # two ways to say one thing: either replaces the other
+
+
+def _without_cuts(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if key not in _CUTS}
+
+
+def _overlay(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
+    return {**(_without_cuts(base) if _CUTS & top.keys() else base), **top}

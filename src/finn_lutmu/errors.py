@@ -1,0 +1,19 @@
+"""The error that users are meant to read."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class LutmuError(Exception):
+    """Bad input. The message names the file, node or option, and how to mend it."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists them all."""
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    listing = f"Choose from: {', '.join(by_lower_case.values())}."
+    if not nearest:
+        return listing
+    guess = f"Did you mean '{by_lower_case[nearest[0]]}'?"
+    return f"{guess} {listing}" if len(by_lower_case) <= 12 else guess

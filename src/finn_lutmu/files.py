@@ -1,0 +1,51 @@
+"""Writes that leave either the old content or the new, never a part."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def move_over(source: Path, target: Path) -> None:
+    """Rename a file or folder onto another."""
+    if not target.is_dir():
+        source.replace(target)
+        return
+    # A folder cannot be renamed onto a full one, so the old one steps aside first.
+    old = target.with_name(f".old-{target.name}")
+    remove(old)
+    target.replace(old)
+    source.replace(target)
+    remove(old)
+
+
+@contextmanager
+def atomic(target: Path) -> Iterator[Path]:
+    """Yield a path for a file or folder that takes the target's place when the block ends well."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{os.getpid()}-{target.name}")
+    try:
+        yield draft
+        move_over(draft, target)
+    finally:
+        remove(draft)
+
+
+def write_json(target: Path, content: Any) -> None:
+    write_texts(target.parent, {target.name: json.dumps(content, indent=2) + "\n"})
+
+
+def write_texts(folder: Path, texts: dict[str, str]) -> None:
+    for name, text in texts.items():
+        with atomic(folder / name) as draft:
+            draft.write_text(text, encoding="utf-8")

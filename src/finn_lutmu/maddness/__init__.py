@@ -1,0 +1,1 @@
+"""Trees, tables and their fitting. Arrays in, arrays out: no ONNX, FINN or torch."""

@@ -1,0 +1,144 @@
+"""The inner loops, compiled by numba. Callers check shapes and ranges; these do not."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
+
+
+@njit(cache=True, nogil=True)
+def encode(x: np.ndarray, split_dims: np.ndarray, split_values: np.ndarray) -> np.ndarray:
+    codebooks, depth = split_dims.shape
+    codes = np.empty((len(x), codebooks), np.uint8)
+    for row in range(len(x)):
+        for book in range(codebooks):
+            code = 0
+            for level in range(depth):
+                split = split_values[book, (1 << level) - 1 + code]
+                code = 2 * code + (x[row, split_dims[book, level]] > split)
+            codes[row, book] = code
+    return codes
+
+
+@njit(cache=True, nogil=True)
+def aggregate(codes: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Sum one table row per codebook, in the table's own type."""
+    codebooks, _, columns = table.shape
+    sums = np.zeros((len(codes), columns), table.dtype)
+    whole = codebooks - codebooks % 4
+    for row in range(len(codes)):
+        total, code = sums[row], codes[row]
+        # Four rows at a time: loading and storing the total is what costs.
+        for book in range(0, whole, 4):
+            a, b = table[book, code[book]], table[book + 1, code[book + 1]]
+            c, d = table[book + 2, code[book + 2]], table[book + 3, code[book + 3]]
+            for column in range(columns):
+                total[column] += (a[column] + b[column]) + (c[column] + d[column])
+        for book in range(whole, codebooks):
+            a = table[book, code[book]]
+            for column in range(columns):
+                total[column] += a[column]
+    return sums
+
+
+@njit(cache=True, nogil=True)
+def count_thresholds(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """How many of its column's thresholds (steps, columns) each value reaches."""
+    counts = np.zeros(values.shape, np.float32)
+    for row in range(len(values)):
+        count, value = counts[row], values[row]
+        for step in range(len(thresholds)):
+            limit = thresholds[step]
+            for column in range(len(value)):
+                count[column] += np.float32(value[column] >= limit[column])
+    return counts
+
+
+@njit(cache=True, nogil=True)
+def scatter_rows(codes: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None:
+    """Add each row to the sum of its leaf in every codebook: the transpose of `aggregate`."""
+    for start in range(0, len(codes), 256):  # a block of rows stays in the cache
+        for book in range(codes.shape[1]):
+            for row in range(start, min(start + 256, len(codes))):
+                total, values = sums[book, codes[row, book]], rows[row]
+                for column in range(len(values)):
+                    total[column] += values[column]
+
+
+@njit(cache=True, nogil=True)
+def count_leaf_pairs(codes_by_book: np.ndarray, leaves: int, gram: np.ndarray) -> None:
+    """Add how often two leaves are reached together to the lower block triangle of `gram`."""
+    counts = np.empty(leaves * leaves, np.uint32)
+    for first in range(len(codes_by_book)):
+        base = codes_by_book[first].astype(np.uint16) * np.uint16(leaves)
+        for second in range(first + 1):
+            other = codes_by_book[second]
+            counts[:] = 0
+            for row in range(len(base)):
+                counts[base[row] + other[row]] += 1
+            for i in range(leaves):
+                for j in range(leaves):
+                    gram[first * leaves + i, second * leaves + j] += counts[i * leaves + j]
+
+
+@intrinsic
+def _add_eight(typing: Any, sums: Any, at: Any, values: Any, start: Any) -> Any:
+    """`sums.flat[at:at + 8] += values.flat[start:start + 8]` on contiguous float64 arrays.
+
+    One vector addition. The compiler leaves so short a loop scalar, at three times the cost.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def vector_at(place: int) -> Any:
+            array = context.make_array(signature.args[place])(context, builder, arguments[place])
+            first = builder.gep(array.data, [arguments[place + 1]])
+            return builder.bitcast(first, ir.VectorType(ir.DoubleType(), 8).as_pointer())
+
+        target, source = vector_at(0), vector_at(2)
+        total = builder.fadd(builder.load(target, align=8), builder.load(source, align=8))
+        builder.store(total, target, align=8)
+
+    return types.void(sums, types.int64, values, types.int64), generate
+
+
+@njit(cache=True, nogil=True)
+def best_splits(
+    bins: np.ndarray, bin_count: int, effects: np.ndarray, nodes: np.ndarray, node_count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each (dimension, node): the most squared error a split removes, and its last left bin.
+
+    `bins` is (dimensions, rows). The bin is -1 where no split removes any error.
+    The columns of `effects` are a multiple of eight.
+    """
+    width = effects.shape[1]
+    gains = np.zeros((len(bins), node_count))
+    cuts = np.full((len(bins), node_count), -1)
+    sums = np.empty((node_count, bin_count, width))
+    counts = np.empty((node_count, bin_count))
+    for dim in range(len(bins)):
+        sums[:] = 0
+        counts[:] = 0
+        for row in range(len(nodes)):
+            node, place = nodes[row], bins[dim, row]
+            counts[node, place] += 1
+            for start in range(0, width, 8):
+                _add_eight(
+                    sums, (node * bin_count + place) * width + start, effects, row * width + start
+                )
+        for node in range(node_count):
+            total, rows = sums[node].sum(axis=0), counts[node].sum()
+            left, left_rows = np.zeros(width), 0.0
+            for place in range(bin_count - 1):
+                left_rows += counts[node, place]
+                if counts[node, place] == 0 or left_rows == rows:
+                    continue
+                spread = 0.0
+                for k in range(width):
+                    left[k] += sums[node, place, k]
+                    spread += (left[k] - total[k] * left_rows / rows) ** 2
+                gain = spread * rows / (left_rows * (rows - left_rows))
+                if gain > gains[dim, node]:
+                    gains[dim, node], cuts[dim, node] = gain, place
+    return gains, cuts
