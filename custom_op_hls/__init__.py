@@ -1,0 +1,1 @@
+"""Hand-written C++ for the HLS back end, and the templates of the generated files."""

@@ -1,0 +1,198 @@
+// LUT-MU for Vitis HLS: allocator, encoders, table ROMs, adder trees and thresholds.
+// Sizes come from a configuration struct C and contents from constant arrays; see params.hpp.
+#ifndef LUTMU_HPP
+#define LUTMU_HPP
+
+#include <ap_int.h>
+#include <hls_stream.h>
+#include <stdint.h>
+
+namespace lutmu {
+
+// Bits of a counter that runs from 0 to count - 1.
+constexpr unsigned counter_bits(unsigned count) {
+  return count <= 2 ? 1 : 1 + counter_bits((count + 1) / 2);
+}
+
+template <unsigned COUNT>
+using Counter = ap_uint<counter_bits(COUNT)>;
+
+// Steps a counter, and tells whether it wrapped.
+template <unsigned COUNT>
+bool advance(Counter<COUNT> &counter) {
+#pragma HLS inline
+  const bool last = counter == COUNT - 1;
+  counter = last ? Counter<COUNT>(0) : Counter<COUNT>(counter + 1);
+  return last;
+}
+
+template <typename C>
+using InputWord = ap_uint<C::BEAT_INPUTS * C::INPUT_BITS>;
+
+template <typename C>
+using OutputWord = ap_uint<C::COLUMNS * C::OUTPUT_BITS>;
+
+// Picks the input that one level of one lane reads. Every tap is a constant, so this is a
+// multiplexer over the steps, and plain wiring when the producer has been reshaped.
+template <typename C>
+ap_uint<C::INPUT_BITS> allocate(const InputWord<C> &word, const typename C::Taps &taps,
+                                unsigned tap_step, unsigned lane, unsigned level) {
+#pragma HLS inline
+  ap_uint<C::INPUT_BITS> value = 0;
+  for (unsigned step = 0; step < C::TAP_STEPS; step++) {
+#pragma HLS unroll
+    const unsigned low = taps[step][lane][level] * C::INPUT_BITS;
+    if (step == tap_step) value = word.range(low + C::INPUT_BITS - 1, low);
+  }
+  // Inverting the sign bit lets signed inputs use unsigned comparators.
+  if (C::SIGNED_INPUT) value ^= ap_uint<C::INPUT_BITS>(1u << (C::INPUT_BITS - 1));
+  return value;
+}
+
+// Compares at all nodes of a tree at once, then follows the path through the answers.
+template <typename C>
+ap_uint<C::DEPTH> encode(const InputWord<C> &word, const typename C::Taps &taps,
+                         const typename C::Bounds &bounds, unsigned tap_step, unsigned tree_step,
+                         unsigned lane) {
+#pragma HLS inline
+  ap_uint<C::DEPTH> code = 0;
+  for (unsigned level = 0; level < C::DEPTH; level++) {
+#pragma HLS unroll
+    const ap_uint<C::INPUT_BITS> value = allocate<C>(word, taps, tap_step, lane, level);
+    const unsigned nodes = 1u << level;
+    bool right = false;
+    for (unsigned node = 0; node < C::LEAVES / 2; node++) {
+#pragma HLS unroll
+      if (node < nodes) {
+        const ap_uint<C::INPUT_BITS + 1> bound = bounds[lane][nodes - 1 + node][tree_step];
+        right |= (code == node) & (value >= bound);
+      }
+    }
+    code = 2 * code + right;
+  }
+  return code;
+}
+
+// Sums COUNT entries from FIRST on, in a balanced tree whose adders are no wider than needed.
+template <unsigned BITS, unsigned FIRST, unsigned COUNT>
+struct AdderTree {
+  using Sum = ap_uint<BITS + counter_bits(COUNT)>;
+  template <typename Entries>
+  static Sum sum(const Entries &entries) {
+#pragma HLS inline
+    return AdderTree<BITS, FIRST, COUNT / 2>::sum(entries) +
+           AdderTree<BITS, FIRST + COUNT / 2, COUNT - COUNT / 2>::sum(entries);
+  }
+};
+
+template <unsigned BITS, unsigned FIRST>
+struct AdderTree<BITS, FIRST, 1> {
+  template <typename Entries>
+  static ap_uint<BITS> sum(const Entries &entries) {
+#pragma HLS inline
+    return entries[FIRST];
+  }
+};
+
+// Counts the thresholds that a sum reaches or, without an activation, restores its scale.
+template <typename C>
+ap_uint<C::OUTPUT_BITS> finish(ap_uint<C::SUM_BITS> sum, const typename C::Constants &constants,
+                               unsigned pass, unsigned column) {
+#pragma HLS inline
+  using Output = ap_uint<C::OUTPUT_BITS>;
+  if (!C::HAS_THRESHOLDS) {
+    return (Output(sum) << C::OUTPUT_SHIFT) + Output(constants[column][0][pass]);
+  }
+  ap_uint<1> reached[C::CONSTANTS];
+#pragma HLS array_partition variable=reached complete dim=1
+  for (unsigned step = 0; step < C::CONSTANTS; step++) {
+#pragma HLS unroll
+    // One bit wider than the sum, for a threshold that is never reached.
+    const ap_uint<C::SUM_BITS + 1> threshold = constants[column][step][pass];
+    reached[step] = sum >= threshold;
+  }
+  return AdderTree<1, 0, C::CONSTANTS>::sum(reached) + Output(C::OUTPUT_BIAS);
+}
+
+// One frame. Each vector takes E passes over the outputs, of S steps over the codebooks.
+template <typename C>
+void run(hls::stream<InputWord<C>> &in, hls::stream<OutputWord<C>> &out,
+         const typename C::Taps &taps, const typename C::Bounds &bounds,
+         const typename C::Table &table, const typename C::Constants &constants) {
+#pragma HLS inline
+  static_assert(C::S % C::BEATS == 0, "each input word must serve a whole number of steps");
+  static_assert(C::S % C::TAP_STEPS == 0 && C::S % C::TREE_STEPS == 0,
+                "taps and trees must repeat a whole number of times in a pass");
+  static_assert(C::SLICE_ENTRIES * C::TABLE_BITS <= 64, "a table slice must fit in uint64_t");
+  constexpr unsigned STEPS_PER_BEAT = C::S / C::BEATS;
+  constexpr unsigned ROWS = C::S * C::E * C::LEAVES;
+
+  InputWord<C> word = 0;
+  ap_uint<C::DEPTH> first_pass_codes[C::LANES][C::S];
+#pragma HLS array_partition variable=first_pass_codes complete dim=0
+  ap_uint<C::SUM_BITS> sums[C::COLUMNS];
+#pragma HLS array_partition variable=sums complete dim=1
+
+  Counter<C::S> step = 0;
+  Counter<C::E> pass = 0;
+  Counter<C::S * C::E> tile = 0;
+  Counter<STEPS_PER_BEAT> beat_step = 0;
+  Counter<C::TAP_STEPS> tap_step = 0;
+  Counter<C::TREE_STEPS> tree_step = 0;
+
+  // Vectors, passes and steps share one loop: nested loops would drain the pipeline between them.
+  for (unsigned cycle = 0; cycle < C::VECTORS * C::S * C::E; cycle++) {
+#pragma HLS pipeline style=flp II=1
+    if (pass == 0 && beat_step == 0) word = in.read();
+
+    ap_uint<C::TABLE_BITS> entries[C::COLUMNS][C::LANES];
+#pragma HLS array_partition variable=entries complete dim=0
+    for (unsigned lane = 0; lane < C::LANES; lane++) {
+#pragma HLS unroll
+      ap_uint<C::DEPTH> code;
+      if (pass == 0) {
+        code = encode<C>(word, taps, bounds, tap_step, tree_step, lane);
+        first_pass_codes[lane][step] = code;
+      } else {
+        code = first_pass_codes[lane][step];
+      }
+      // Lanes that share a ROM lie end to end in it, and each reads through its own port.
+      const unsigned row = lane % C::PORTS * ROWS + unsigned(tile) * C::LEAVES + unsigned(code);
+      for (unsigned slice = 0; slice < C::SLICES; slice++) {
+#pragma HLS unroll
+        const uint64_t packed = table[lane / C::PORTS][slice][row];
+        for (unsigned place = 0; place < C::SLICE_ENTRIES; place++) {
+#pragma HLS unroll
+          const unsigned column = slice * C::SLICE_ENTRIES + place;
+          if (column < C::COLUMNS) entries[column][lane] = packed >> (place * C::TABLE_BITS);
+        }
+      }
+    }
+
+    for (unsigned column = 0; column < C::COLUMNS; column++) {
+#pragma HLS unroll
+      const ap_uint<C::SUM_BITS> before = step == 0 ? ap_uint<C::SUM_BITS>(0) : sums[column];
+      sums[column] = before + AdderTree<C::TABLE_BITS, 0, C::LANES>::sum(entries[column]);
+    }
+
+    advance<C::S * C::E>(tile);
+    advance<STEPS_PER_BEAT>(beat_step);
+    advance<C::TAP_STEPS>(tap_step);
+    advance<C::TREE_STEPS>(tree_step);
+    if (advance<C::S>(step)) {
+      OutputWord<C> result = 0;
+      for (unsigned column = 0; column < C::COLUMNS; column++) {
+#pragma HLS unroll
+        const unsigned low = column * C::OUTPUT_BITS;
+        result.range(low + C::OUTPUT_BITS - 1, low) =
+            finish<C>(sums[column], constants, pass, column);
+      }
+      out.write(result);
+      advance<C::E>(pass);
+    }
+  }
+}
+
+}  // namespace lutmu
+
+#endif

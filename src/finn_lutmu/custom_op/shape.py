@@ -1,0 +1,90 @@
+"""A LUT-MU's sizes and folding: all that its cycles and cost depend on."""
+
+import math
+from dataclasses import dataclass
+
+from finn_lutmu.finn_compat import MAX_STREAM_BITS
+
+
+def divisors(number: int) -> list[int]:
+    return [candidate for candidate in range(1, number + 1) if number % candidate == 0]
+
+
+def division_problem(option: str, value: int, total: int, things: str) -> str | None:
+    if value >= 1 and total % value == 0:
+        return None
+    choices = ", ".join(map(str, divisors(total)))
+    return f"{option} = {value} does not divide its {total} {things}. Choose from: {choices}."
+
+
+@dataclass(frozen=True)
+class UnitShape:
+    inputs: int
+    outputs: int
+    codebooks: int
+    depth: int
+    positions: int  # window positions that share one set of trees
+    input_groups: int  # equal slices of the input, each read only by its own share of codebooks
+    vectors: int  # per frame
+    input_bits: int
+    table_bits: int
+    accumulator_bits: int
+    output_bits: int
+    threshold_steps: int  # 0 without an activation
+    S: int = 1
+    E: int = 1
+    ram_style: str = "auto"
+
+    @property
+    def leaves(self) -> int:
+        return 2**self.depth
+
+    @property
+    def lanes(self) -> int:
+        """Codebooks looked up in one cycle."""
+        return self.codebooks // self.S
+
+    @property
+    def columns(self) -> int:
+        """Outputs summed in one cycle."""
+        return self.outputs // self.E
+
+    @property
+    def beats(self) -> int:
+        """Words in which one input vector arrives."""
+        return math.gcd(self.S, self.input_groups)
+
+    @property
+    def input_width(self) -> int:
+        return self.inputs // self.beats * self.input_bits
+
+    @property
+    def output_width(self) -> int:
+        return self.columns * self.output_bits
+
+    @property
+    def tree_steps(self) -> int:
+        """Steps after which every lane meets the same trees again."""
+        trees = self.codebooks // self.positions
+        return trees // math.gcd(trees, self.lanes)
+
+    @property
+    def cycles(self) -> int:
+        return self.vectors * self.S * self.E
+
+    @property
+    def table_size_bits(self) -> int:
+        return self.codebooks * self.leaves * self.outputs * self.table_bits
+
+    def folding_problem(self) -> str | None:
+        """Why this (S, E) cannot be built, with the mend."""
+        problem = division_problem("S", self.S, self.codebooks, "codebooks")
+        problem = problem or division_problem("E", self.E, self.outputs, "outputs")
+        for option, side, width in (("S", "input", "input_width"), ("E", "output", "output_width")):
+            if not problem and getattr(self, width) > MAX_STREAM_BITS:
+                problem = (
+                    f"(S, E) = ({self.S}, {self.E}) needs an {side} stream of "
+                    f"{getattr(self, width)} bits, and the limit is {MAX_STREAM_BITS}. "
+                    f"Raise {option}."
+                )
+        return problem

@@ -1,0 +1,34 @@
+"""Fills the templates of generated hardware sources."""
+
+import re
+from typing import Any
+
+import jinja2
+
+from finn_lutmu.errors import LutmuError
+
+
+def checked_name(name: str, what: str = "node") -> str:
+    """Names go into C++, Verilog, Tcl and paths, so only plain identifiers pass."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise LutmuError(
+            f"{what} {name!r} cannot name a hardware module. Use letters, digits and "
+            "underscores, as qonnx's GiveUniqueNodeNames does."
+        )
+    return name
+
+
+def checked_part(part: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_-]+", part):
+        raise LutmuError(f"{part!r} is no FPGA part. Give one like xczu7ev-ffvc1156-2-e.")
+    return part
+
+
+def render(package: str, template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(package, ""),
+        undefined=jinja2.StrictUndefined,
+        keep_trailing_newline=True,
+        trim_blocks=True,
+    )
+    return environment.get_template(template).render(values)

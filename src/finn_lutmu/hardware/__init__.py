@@ -1,0 +1,1 @@
+"""Drivers for the open tools that check generated hardware."""

@@ -1,0 +1,122 @@
+"""One set of units, checked in Python and in every hardware back end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from onnx import TensorProto, helper
+from qonnx.core.datatype import DataType
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.util.basic import qonnx_make_model
+
+from finn_lutmu.custom_op.lutmu import LUTMU
+from finn_lutmu.custom_op.node_format import write_unit
+from finn_lutmu.custom_op.unit import Activation, Rescale, Unit
+from finn_lutmu.maddness.trees import Trees
+from tests import reference
+
+DOMAIN = "finn.custom_op.fpgadataflow"
+PART = "xczu7ev-ffvc1156-2-e"
+
+
+def random_values(random, datatype, shape):
+    if datatype == "BIPOLAR":
+        return random.choice([-1.0, 1.0], shape).astype(np.float32)
+    kind = DataType[datatype]
+    return random.integers(kind.min(), kind.max() + 1, shape).astype(np.float32)
+
+
+@dataclass
+class Case:
+    inputs: int
+    outputs: int
+    codebooks: int
+    depth: int
+    input: str
+    output: str | None  # None: no activation
+    S: int = 1
+    E: int = 1
+    table_bits: int = 4
+    positions: int = 1
+    vectors: int = 1
+    ram_style: str = "auto"
+    reads: str = "blocks"  # or "in order", as after reshaping, or "anywhere"
+    seed: int = 0
+
+    def __post_init__(self):
+        random = np.random.default_rng(self.seed)
+        trees, width = self.codebooks // self.positions, self.inputs // self.positions
+        if self.reads == "in order":
+            self.dims = np.arange(width).reshape(trees, self.depth)
+        elif self.reads == "anywhere":
+            self.dims = random.integers(width, size=(trees, self.depth))
+        else:
+            blocks = np.array_split(np.arange(width), trees)
+            self.dims = np.stack([random.choice(block, self.depth) for block in blocks])
+        # Split values are drawn like inputs, so ties occur, and so does the greatest value.
+        self.values = random_values(random, self.input, (trees, 2**self.depth - 1)).astype(int)
+        shape = self.codebooks, 2**self.depth, self.outputs
+        self.table = random.integers(2**self.table_bits, size=shape)
+        self.shift, self.offsets = int(random.integers(3)), random.integers(-90, 30, self.outputs)
+        if self.output:
+            kind = DataType[self.output]
+            self.bias = 0 if self.output == "BIPOLAR" else int(kind.min())
+            middle = self.table.mean(axis=1).sum(axis=0)[:, None]
+            spread = 2**self.table_bits * self.codebooks**0.5 / 3
+            noise = random.normal(size=(self.outputs, kind.get_num_possible_values() - 1))
+            self.thresholds = np.sort(np.round(2 * (middle + spread * noise)) / 2, axis=1)
+            self.thresholds[0, 0], self.thresholds[-1, -1] = -1e6, 1e9  # always and never reached
+
+    def __str__(self):
+        sizes = f"{self.inputs}x{self.outputs}-C{self.codebooks}-I{self.depth}"
+        return f"{sizes}-{self.input}-{self.output}-S{self.S}-E{self.E}"
+
+    def samples(self, count):
+        random = np.random.default_rng(self.seed + 1)
+        return random_values(random, self.input, (count, 1, self.vectors, self.inputs))
+
+    def expected(self, samples):
+        rows = [reference.lutmu(x, self) for x in samples.reshape(-1, self.inputs).tolist()]
+        return np.array(rows, np.float32).reshape(*samples.shape[:-1], self.outputs)
+
+    def model(self, backend=""):
+        """A graph of this one unit, from `x` to `y`."""
+        node = helper.make_node(
+            "LUTMU" + (backend and f"_{backend}"),
+            ["x", "table", "dims", "values", "finish"],
+            ["y"],
+            name="unit",
+            domain=DOMAIN + (backend and f".{backend}"),
+            backend="fpgadataflow",
+            numInputVectors=[1, self.vectors],
+            S=self.S,
+            E=self.E,
+            ram_style=self.ram_style,
+        )
+        x, y = (
+            helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, self.vectors, size])
+            for name, size in (("x", self.inputs), ("y", self.outputs))
+        )
+        model = ModelWrapper(qonnx_make_model(helper.make_graph([node], "case", [x], [y])))
+        model.set_tensor_datatype("x", DataType[self.input])
+        finish = Rescale(self.shift, self.offsets)
+        if self.output:
+            finish = Activation(self.thresholds, self.bias, DataType[self.output])
+        trees = Trees(self.dims, self.values)
+        unit = Unit(self.inputs, DataType[self.input], trees, self.table, self.table_bits, finish)
+        write_unit(model, LUTMU(model.graph.node[0]), unit)
+        return model
+
+
+CASES = [
+    Case(32, 12, 4, 4, "UINT4", "UINT4"),
+    Case(32, 12, 4, 4, "UINT4", "UINT4", S=4, E=12),
+    Case(24, 10, 6, 4, "BINARY", "BINARY", S=3, E=2, reads="in order"),
+    Case(18, 6, 6, 1, "BIPOLAR", "BIPOLAR", S=2, E=3, table_bits=2),
+    Case(23, 7, 5, 2, "INT2", "TERNARY", S=5, E=1, table_bits=3, vectors=3),
+    Case(16, 8, 2, 3, "TERNARY", "INT3", S=1, E=4, table_bits=8, ram_style="block"),
+    Case(21, 9, 3, 5, "INT8", None, S=1, E=3, table_bits=16, ram_style="block"),
+    Case(40, 20, 10, 6, "UINT3", None, S=2, E=1, table_bits=5, reads="anywhere"),
+    Case(72, 8, 18, 4, "UINT4", "UINT2", S=6, E=2, positions=9, vectors=4, reads="in order"),
+    Case(64, 4, 8, 3, "INT4", "UINT4", S=8, E=2, positions=4, vectors=2, ram_style="ultra"),
+    Case(520, 300, 4, 2, "UINT4", "UINT4", seed=3),  # streams of more than 1,024 bits
+]

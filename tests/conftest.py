@@ -1,0 +1,47 @@
+import os
+import tempfile
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import finn_lutmu  # noqa: F401  (registers the ops before any test imports FINN)
+
+os.environ["FINN_BUILD_DIR"] = tempfile.mkdtemp(prefix="lutmu_tests_")
+os.environ.pop("LUTMU_CONFIG", None)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def digits(tmp_path_factory):
+    """scikit-learn's 8x8 digits, as a .npz of 8-bit images."""
+    from tests.networks import write_small_digits
+
+    return write_small_digits(tmp_path_factory.mktemp("data") / "digits.npz")
+
+
+@pytest.fixture(scope="session")
+def mlp(tmp_path_factory, digits):
+    """A trained 2-bit Brevitas perceptron for the digits, as an ONNX file."""
+    from tests.networks import export_trained_mlp
+
+    return export_trained_mlp(digits, tmp_path_factory.mktemp("model") / "mlp.onnx")
+
+
+@pytest.fixture(scope="session")
+def built(tmp_path_factory, mlp, digits):
+    """The folder of a finished `lutmu build` of the perceptron. Copy it before changing it."""
+    from finn_lutmu.cli import main
+
+    out = tmp_path_factory.mktemp("build") / "out"
+    arguments = ["--data", digits, "--out", out, "--layers", "all", "--epochs", "0"]
+    assert main(["build", str(mlp), *map(str, arguments)]) == 0
+    return out
