@@ -1,0 +1,39 @@
+"""Runs one model as `lutmu eval` does and through FINN's execute_onnx, and compares both."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+from finn.core.onnx_exec import execute_onnx
+
+from finn_lutmu.graph.accuracy import accuracy, classes_of, predict
+from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.datasets import evaluation_samples
+from finn_lutmu.graph.files import load_model
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", type=Path)
+    parser.add_argument("--data", type=Path, required=True)
+    options = parser.parse_args()
+    model = load_model(options.model)
+    graph, samples = BatchGraph(model), evaluation_samples(model, options.data, None)
+    predict(graph, samples[:1])  # loads the compiled kernels
+
+    def in_finn() -> np.ndarray:
+        runs = (execute_onnx(model, {graph.input: x[None]}) for x in samples.inputs())
+        return classes_of(np.concatenate([outputs[graph.output] for outputs in runs]))
+
+    rates = []
+    for name, run in (("lutmu eval", lambda: predict(graph, samples)), ("execute_onnx", in_finn)):
+        start = time.perf_counter()
+        score = accuracy(run(), samples.labels)
+        rates.append(len(samples) / (time.perf_counter() - start))
+        print(f"{name:>12}: {rates[-1]:>9,.0f} samples/s, accuracy {score}")
+    print(f"{rates[0] / rates[1]:.0f} times as fast")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,6 @@
+"""Complete flows: a Brevitas model, its training, and the settings to build it with."""
+
+from finn_lutmu.build_flows.flow import Flow
+from finn_lutmu.build_flows.sfc import SFC_FLOW
+
+FLOWS: dict[str, Flow] = {flow.name: flow for flow in (SFC_FLOW,)}

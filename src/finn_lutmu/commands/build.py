@@ -1,0 +1,82 @@
+"""`lutmu build`"""
+
+import os
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from finn_lutmu.build import BuildFailure, Target, build, claim, rehearse
+from finn_lutmu.build_flows import FLOWS
+from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
+from finn_lutmu.config import CONFIG_VARIABLE, LayerConfig, LutmuConfig, overlay
+from finn_lutmu.custom_op.source_files import checked_part
+from finn_lutmu.errors import LutmuError, suggest
+from finn_lutmu.graph.datasets import dataset_for
+from finn_lutmu.graph.files import load_model
+from finn_lutmu.report.terminal import render_report
+
+_CONFIG_FLAGS = ("data", "layers", "epochs", "backend", "prune", "seed", "input_scale")
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _user_config(options: Namespace) -> LutmuConfig:
+    """The config file, with the command line's flags on top."""
+    file = options.config or os.environ.get(CONFIG_VARIABLE)
+    flags = LutmuConfig(**_given(**{name: getattr(options, name) for name in _CONFIG_FLAGS}))
+    return overlay(LutmuConfig.from_file(file), flags) if file else flags
+
+
+def _target(options: Namespace, default: Target) -> Target:
+    if options.folding and not options.folding.is_file():
+        raise LutmuError(f"there is no folding file at {options.folding}. Check the path.")
+    chosen = _given(
+        part=options.part and checked_part(options.part),
+        clock_mhz=options.clock_mhz,
+        fps=options.target_fps,
+        folding_file=options.folding,
+        board=options.board,
+    )
+    return replace(default, **chosen)
+
+
+def _build_model(options: Namespace, config: LutmuConfig, out: Path) -> dict[str, Any]:
+    source = Path(options.model)
+    if not source.suffix and not source.exists():
+        raise LutmuError(f"'{source}' is no file and no flow. {suggest(str(source), FLOWS)}")
+    for name in FlowOptions.given(options):
+        raise LutmuError(f"--{name.replace('_', '-')} is for flows, not for {source}. Drop it.")
+    target = _target(options, Target())
+    dataset_for(load_model(source), config)
+    with claim(out):
+        return build(source, out, config, target)
+
+
+def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict[str, Any]:
+    flow = FLOWS[options.model]
+    target = _target(options, flow.target)
+    with claim(out):
+        run = prepare_flow(flow, FlowOptions(**FlowOptions.given(options)), user_config, out)
+        names_layers = isinstance(user_config.layers, tuple)
+        shapes_layers = user_config.model_fields_set & {"overrides", *LayerConfig.model_fields}
+        if names_layers or shapes_layers or target.folding_file or target.board:
+            with run.untrained_model() as untrained:
+                rehearse(untrained, run.config, target)
+        return build(run.base_model(), out, run.config, target)
+
+
+def run(options: Namespace) -> int:
+    config = _user_config(options)
+    out = options.out or Path("out") / Path(options.model).stem
+    try:
+        report = (_build_flow if options.model in FLOWS else _build_model)(options, config, out)
+    except BuildFailure as failure:
+        print(f"lutmu: error: {failure}", file=sys.stderr)
+        return 1
+    print(render_report(report))
+    print(f"The model, hardware sources and report are in {out}. Next: lutmu verify {out}")
+    return 0

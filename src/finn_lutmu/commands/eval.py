@@ -1,0 +1,27 @@
+"""`lutmu eval`"""
+
+import time
+from argparse import Namespace
+
+from finn_lutmu.finn_compat import OP_DOMAIN
+from finn_lutmu.graph.accuracy import accuracy, predict
+from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.datasets import check_labels, evaluation_samples
+from finn_lutmu.graph.files import load_model
+from finn_lutmu.trial_build import to_hardware_layers
+
+
+def run(options: Namespace) -> int:
+    model = load_model(options.model)
+    if not any(node.domain.startswith(OP_DOMAIN) for node in model.graph.node):
+        model = to_hardware_layers(model)  # as a build does for its base accuracy; and far faster
+    graph = BatchGraph(model)
+    samples = evaluation_samples(model, options.data, options.input_scale)
+    check_labels(graph, samples, str(options.data))
+    predict(graph, samples[:1])  # loads the compiled kernels, which is no part of the rate
+    start = time.perf_counter()
+    score = accuracy(predict(graph, samples), samples.labels)
+    rate = len(samples) / (time.perf_counter() - start)
+    result = "no labels, so no accuracy" if score is None else f"accuracy {score:.2%}"
+    print(f"{result} on {len(samples):,} samples ({rate:,.0f} samples/s)")
+    return 0

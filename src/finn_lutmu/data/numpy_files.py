@@ -1,0 +1,42 @@
+""".npy and .npz files."""
+
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from finn_lutmu.data.arrays import StoredData, checked_split
+from finn_lutmu.errors import LutmuError
+
+_KEYS = ("x_train", "y_train", "x_test", "y_test")
+
+
+def _load(path: Path) -> dict[str, np.ndarray]:
+    try:
+        content = np.load(path, mmap_mode="r", allow_pickle=False)
+        if isinstance(content, np.ndarray):
+            return {"x_train": content}
+        with content:
+            names = {name.lower(): name for name in content.files}
+            if "x_train" not in names and "x_test" not in names:
+                raise LutmuError(
+                    f"{path} has the arrays {', '.join(content.files) or 'none'}. "
+                    f"Name them {', '.join(_KEYS)}."
+                )
+            return {key: content[names[key]] for key in _KEYS if key in names}
+    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
+        raise LutmuError(
+            f"{path} is cut off, or holds more than plain numeric arrays. Save it again with "
+            "numpy.save or numpy.savez."
+        ) from None
+
+
+def read_numpy_file(path: Path) -> StoredData:
+    arrays = _load(path)
+    splits = {}
+    for split in ("train", "test"):
+        if f"x_{split}" in arrays:
+            where = str(path) if path.suffix.lower() == ".npy" else f"x_{split} of {path}"
+            splits[split] = checked_split(arrays[f"x_{split}"], arrays.get(f"y_{split}"), where)
+    return StoredData(str(path), splits.get("train"), splits.get("test"))

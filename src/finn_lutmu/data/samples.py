@@ -1,0 +1,109 @@
+"""Stored data in the shape and scale that a model takes, split for fitting and testing."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from finn_lutmu.data.arrays import Split, StoredData
+from finn_lutmu.errors import LutmuError
+
+_HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 5000
+_SPLIT_SEED = 0  # fixed, so that a base model and every build on it hold out the same samples
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Some of a stored split's samples. They become floats a batch at a time."""
+
+    split: Split
+    order: np.ndarray
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]  # the transposition of a stored batch
+    divisor: float
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def __getitem__(self, part: slice) -> "Samples":
+        return replace(self, order=self.order[part])
+
+    def shuffled(self) -> "Samples":
+        return replace(self, order=np.random.default_rng(_SPLIT_SEED).permutation(self.order))
+
+    def inputs(self, which: slice | np.ndarray = slice(None)) -> np.ndarray:
+        batch = self.split.x[self.order[which]].transpose(self.axes)
+        return batch.astype(np.float32).reshape(-1, *self.shape) / np.float32(self.divisor)
+
+    @property
+    def labels(self) -> np.ndarray | None:
+        return None if self.split.y is None else self.split.y[self.order]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str
+    train: Samples  # shuffled, so any slice of it is a fair sample
+    validation: Samples  # held out from the stored training split
+    test: Samples
+
+
+def _without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
+
+
+def _axes_for(stored: tuple[int, ...], wanted: tuple[int, ...], name: str) -> tuple[int, ...]:
+    plain = tuple(range(len(stored) + 1))
+    if _without_ones(stored) == _without_ones(wanted):
+        return plain
+    if len(stored) == 3:
+        for axes in ((0, 3, 1, 2), (0, 2, 3, 1)):  # NHWC to NCHW, and back
+            if tuple(stored[axis - 1] for axis in axes[1:]) == wanted:
+                return axes
+    flat = min(len(_without_ones(stored)), len(_without_ones(wanted))) == 1
+    if flat and math.prod(stored) == math.prod(wanted):
+        return plain
+    raise LutmuError(
+        f"{name} has samples of shape {stored}, and the model takes {wanted}. "
+        "Give data of that shape, with the samples along the first axis."
+    )
+
+
+def default_divisor(x: np.ndarray) -> float:
+    """255 for 8-bit images, even if they were stored in a wider integer type."""
+    if x.dtype == np.uint8:
+        return 255
+    return 255 if x.dtype.kind in "iu" and x.min() >= 0 and 127 < x.max() <= 255 else 1
+
+
+def as_samples(split: Split, shape: tuple[int, ...], divisor: float, name: str) -> Samples:
+    axes = _axes_for(split.x.shape[1:], shape, name)
+    return Samples(split, np.arange(len(split.x)), shape, axes, divisor)
+
+
+def _hold_out(samples: Samples) -> tuple[Samples, Samples]:
+    count = min(_MOST_HELD_OUT, math.ceil(len(samples) * _HELD_OUT_SHARE))
+    return samples[count:], samples[:count]
+
+
+def divisor_for(data: StoredData, scale: float | None) -> float:
+    split = data.train or data.test
+    assert split is not None, "readers refuse data without any split"
+    return 1 / scale if scale else default_divisor(split.x)
+
+
+def prepare(data: StoredData, shape: tuple[int, ...], scale: float | None = None) -> Dataset:
+    """Hold out validation data, and test data too if none is stored."""
+    needed = 2 if data.test else 3
+    if data.train is None or len(data.train.x) < needed:
+        raise LutmuError(
+            f"{data.name} has {len(data.train.x) if data.train else 'no'} training samples, too "
+            "few to fit on and hold some out. Give a few hundred or more."
+        )
+    divisor = divisor_for(data, scale)
+    train = as_samples(data.train, shape, divisor, data.name).shuffled()
+    if data.test is None:
+        train, test = _hold_out(train)
+    else:
+        test = as_samples(data.test, shape, divisor, data.name)
+    return Dataset(data.name, *_hold_out(train), test)

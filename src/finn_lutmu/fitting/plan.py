@@ -1,0 +1,160 @@
+"""Which layers are replaced, with which settings, and why the others are not."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import onnx
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.config import LayerConfig, LutmuConfig, options_of_layer
+from finn_lutmu.custom_op.shape import division_problem
+from finn_lutmu.errors import LutmuError, suggest
+from finn_lutmu.graph.layers import display_name, matrix_layers, write_notes
+from finn_lutmu.graph.ops import describe, plain_type
+from finn_lutmu.graph.ops.matrix import ExactLayer
+from finn_lutmu.maddness.regression import MAX_TABLE_ROWS
+from finn_lutmu.maddness.trees import blocks_by_count, blocks_of_length
+
+MAX_TABLE_ENTRIES = 2**27
+_MAX_EXACT_INTEGER = 2**24  # FINN keeps integers in float32
+
+
+@dataclass(frozen=True)
+class LayerPlan:
+    name: str
+    positions: int  # window positions that share the trees
+    blocks: list[np.ndarray]  # the inputs, within a position, of each tree
+    depth: int
+    table_bits: int
+    options: LayerConfig
+    backend: str
+
+    @property
+    def codebooks(self) -> int:
+        return self.positions * len(self.blocks)
+
+
+@dataclass(frozen=True)
+class Plan:
+    replaced: list[LayerPlan]  # in graph order
+    skipped: dict[str, str]  # layer -> reason
+
+
+def _obstacle(model: ModelWrapper, node: onnx.NodeProto) -> str | None:
+    """Why this layer cannot be replaced, whatever the options say."""
+    op = describe(model, node)
+    if plain_type(node) == "LUTMU":
+        return "it is a LUT-MU already"
+    if plain_type(node) == "VVAU":
+        return "it is depthwise: each output reads one channel, so there are no rows to add"
+    if not isinstance(op, ExactLayer):
+        return f"FINN left it a {node.op_type}; its inputs and weights must be quantised integers"
+    if node.op_type != "MVAU":
+        return "it is already specialised; substitute before step_specialize_layers"
+    if len(op.inputs) > 1 or op.attribute("mem_mode") in ("external", "external_mem", "dynamic"):
+        return "its weights arrive at run time"
+    if op.attribute("runtime_writeable_weights"):
+        return "its weights can be rewritten at run time"
+    if not op.input_type.is_integer():
+        return f"its inputs are {op.input_type.name}, not integers"
+    return None
+
+
+def _choice_against(name: str, names: list[str], config: LutmuConfig) -> str | None:
+    if name in config.overrides and config.overrides[name].keep_exact:
+        return "keep_exact is set"
+    if config.layers == "inner" and name in (names[0], names[-1]):
+        place = "first" if name == names[0] else "last"
+        return f"the {place} layer stays exact unless layers is 'all'"
+    if isinstance(config.layers, tuple) and name not in config.layers:
+        return "it is not named in layers"
+    return None
+
+
+def _window_positions(op: ExactLayer) -> int:
+    producer = op.model.find_producer(op.inputs[0])
+    if producer is None or plain_type(producer) != "ConvolutionInputGenerator":
+        return 1
+    window = describe(op.model, producer)
+    positions = math.prod(window.attribute("ConvKernelDim"))
+    return positions if positions * window.attribute("IFMChannels") == op.attribute("MW") else 1
+
+
+def _plan_layer(op: ExactLayer, config: LutmuConfig) -> LayerPlan:
+    name, inputs = display_name(op.node), op.attribute("MW")
+    options = options_of_layer(config, name)
+    positions = _window_positions(op)
+    channels = inputs // positions
+    if positions > 1 and config.convolution == "im2col":
+        positions, blocks = 1, [np.arange(first, inputs, channels) for first in range(channels)]
+    elif options.codebook_length:
+        blocks = blocks_of_length(channels, options.codebook_length)
+    elif options.codebooks and options.codebooks <= inputs and options.codebooks % positions == 0:
+        blocks = blocks_by_count(channels, options.codebooks // positions)
+    else:
+        multiple = f", and a multiple of its {positions} window positions" if positions > 1 else ""
+        raise LutmuError(
+            f"layer {name}: codebooks = {options.codebooks} must be at most its {inputs} "
+            f"inputs{multiple}."
+        )
+    assert options.tree_depth and options.table_bits, "the config has defaults for both"
+    plan = LayerPlan(
+        name, positions, blocks, options.tree_depth, options.table_bits, options, config.backend
+    )
+    _check_limits(plan, op.attribute("MH"))
+    return plan
+
+
+def _check_limits(plan: LayerPlan, outputs: int) -> None:
+    rows = plan.codebooks * 2**plan.depth
+    smaller = "Use longer codebooks or shallower trees."
+    if rows > MAX_TABLE_ROWS:
+        problem = f"its table has {rows} rows, and the limit is {MAX_TABLE_ROWS}. {smaller}"
+    elif rows * outputs > MAX_TABLE_ENTRIES:
+        problem = (
+            f"its table has {rows * outputs} entries; the limit is {MAX_TABLE_ENTRIES}. {smaller}"
+        )
+    elif plan.codebooks * 2**plan.table_bits > _MAX_EXACT_INTEGER:
+        problem = "its sums would not be exact in FINN's float32 tensors. Lower table_bits."
+    else:
+        problem = division_problem("S", plan.options.S or 1, plan.codebooks, "codebooks") or ""
+    if problem:
+        raise LutmuError(f"layer {plan.name}: {problem}")
+
+
+def plan_layers(model: ModelWrapper, config: LutmuConfig) -> Plan:
+    nodes = matrix_layers(model)
+    names = [display_name(node) for node in nodes]
+    if not any(plain_type(node) == "MVAU" for node in nodes):
+        raise LutmuError(
+            "the model has no MVAU to replace. It needs quantised matrix layers, and the LUT-MU "
+            "steps must come after step_convert_to_hw."
+        )
+    named = config.layers if isinstance(config.layers, tuple) else ()
+    for name in (*named, *config.overrides):
+        if name not in names:
+            raise LutmuError(f"the model has no layer named '{name}'. {suggest(name, names)}")
+
+    plan = Plan([], {})
+    for name, node in zip(names, nodes, strict=True):
+        obstacle = _obstacle(model, node)
+        if obstacle and name in named:
+            raise LutmuError(f"layer {name} cannot be replaced: {obstacle}. Take it out of layers.")
+        if reason := obstacle or _choice_against(name, names, config):
+            plan.skipped[name] = reason
+        else:
+            plan.replaced.append(_plan_layer(ExactLayer(model, node), config))
+    if not plan.replaced:
+        reasons = "; ".join(f"{name}: {reason}" for name, reason in plan.skipped.items())
+        raise LutmuError(f"no layer would be replaced ({reasons}). Change the option 'layers'.")
+    return plan
+
+
+def note_layers(model: ModelWrapper, plan: Plan) -> None:
+    """Write each layer's name, width and fate on its node, for the report."""
+    for node in matrix_layers(model):
+        # onnxruntime refuses attributes that it does not know, so only FINN's nodes get notes.
+        if node.domain and plain_type(node) != "LUTMU":
+            name, outputs = display_name(node), model.get_tensor_shape(node.output[0])[-1]
+            write_notes(node, layer=name, outputs=outputs, reason=plan.skipped.get(name, ""))

@@ -1,0 +1,103 @@
+"""Fits one layer's LUT-MU and puts it in the MVAU's place."""
+
+import numpy as np
+import onnx
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.custom_op.lutmu import LUTMU
+from finn_lutmu.custom_op.node_format import write_unit
+from finn_lutmu.custom_op.unit import Activation, Rescale, Unit
+from finn_lutmu.finn_compat import OP_DOMAIN
+from finn_lutmu.fitting.observe import Observations
+from finn_lutmu.fitting.plan import LayerPlan
+from finn_lutmu.fitting.split_dims import weighted_product
+from finn_lutmu.graph.layers import copy_notes, find_layer, write_notes
+from finn_lutmu.graph.ops import describe
+from finn_lutmu.graph.ops.elementwise import Thresholding
+from finn_lutmu.graph.ops.matrix import ExactLayer
+from finn_lutmu.maddness import kernels
+from finn_lutmu.maddness.fit import fit_table
+from finn_lutmu.maddness.learn_trees import Product, learn_trees
+from finn_lutmu.maddness.quantise import IntegerTable, quantise_table
+from finn_lutmu.maddness.trees import Trees
+
+
+def _own_thresholding(layer: ExactLayer) -> Thresholding | None:
+    """The stand-alone thresholds that alone read this layer's accumulators."""
+    consumers = layer.model.find_consumers(layer.outputs[0])
+    is_output = any(output.name in layer.outputs for output in layer.model.graph.output)
+    if layer.activation is not None or is_output or len(consumers) != 1:
+        return None
+    consumer = describe(layer.model, consumers[0])
+    if isinstance(consumer, Thresholding):
+        return consumer if consumer.attribute("NumChannels") == layer.attribute("MH") else None
+    return None
+
+
+def _in_table_units(activation: Activation, table: IntegerTable) -> np.ndarray:
+    # Exact sums are whole numbers, so an estimate of them is best cut halfway between two.
+    boundaries = np.ceil(activation.thresholds) - 0.5
+    return (boundaries - table.offsets[:, None]) / table.scales[:, None]
+
+
+def _unexplained_share(
+    seen: Observations, trees: Trees, table: IntegerTable, columns: np.ndarray
+) -> float:
+    codes, targets = next(seen.encoded(trees))
+    missed = kernels.aggregate(codes, table.entries) * table.scales + table.offsets - targets
+    return float(
+        (missed[:, columns] ** 2).mean() / max(targets[:, columns].var(axis=0).mean(), 1e-9)
+    )
+
+
+def replace_layer(
+    model: ModelWrapper, plan: LayerPlan, seen: Observations, dims: np.ndarray, columns: np.ndarray
+) -> None:
+    """Change the model in place. `columns` are the outputs that pruning would keep."""
+    layer = ExactLayer(model, find_layer(model, plan.name))
+    thresholding = _own_thresholding(layer)
+    trees = learn_trees(weighted_product(seen, columns), plan.blocks, plan.depth, dims)
+    real = fit_table(
+        Product(seen.tree_inputs, seen.weights), trees, plan.blocks, seen.encoded(trees)
+    )
+    table = quantise_table(real, plan.table_bits, shift_only=not (layer.activation or thresholding))
+
+    finish: Activation | Rescale
+    if activation := layer.activation:
+        finish = Activation(
+            _in_table_units(activation, table), activation.bias, activation.datatype
+        )
+    elif thresholding:
+        thresholding.store_thresholds(_in_table_units(thresholding.activation, table))
+        finish = Rescale(0, np.zeros(len(table.offsets), np.int32))
+    else:
+        finish = Rescale(int(np.log2(table.scales[0])), np.rint(table.offsets).astype(np.int32))
+    unit = Unit(
+        layer.attribute("MW"), layer.input_type, trees, table.entries, plan.table_bits, finish
+    )
+
+    node = _make_node(layer, plan)
+    write_notes(node, error=_unexplained_share(seen, trees, table, columns))
+    write_unit(model, LUTMU(node), unit)
+    layer.node.CopyFrom(node)
+
+
+def _make_node(layer: ExactLayer, plan: LayerPlan) -> onnx.NodeProto:
+    tensors = [f"{layer.outputs[0]}_{role}" for role in ("table", "dims", "values", "finish")]
+    node = onnx.helper.make_node(
+        "LUTMU",
+        [layer.inputs[0], *tensors],
+        layer.outputs,
+        name=plan.name.replace("MVAU", "LUTMU"),
+        domain=OP_DOMAIN,
+        backend="fpgadataflow",
+        numInputVectors=layer.attribute("numInputVectors", [1]),
+        preferred_impl_style=plan.backend,
+        ram_style=plan.options.ram_style,
+        S=plan.options.S or 1,
+        E=plan.options.E or 1,
+    )
+    copy_notes(layer.node, node)
+    # The folding pass leaves alone what the user chose.
+    write_notes(node, fixed_S=plan.options.S or 0, fixed_E=plan.options.E or 0)
+    return node

@@ -1,0 +1,1 @@
+"""A FINN graph run on batches, and how its channels flow."""

@@ -1,0 +1,104 @@
+"""Which tensors must keep the same channels, who reads them, and what forbids dropping any."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.graph.batches import input_name
+from finn_lutmu.graph.layers import display_name
+from finn_lutmu.graph.ops import describe
+from finn_lutmu.graph.ops.base import Flow, Op, Selection
+from finn_lutmu.graph.ops.matrix import LookupLayer
+
+
+@dataclass(eq=False)
+class Stream:
+    """Tensors joined by ops that keep channels apart. FINN has no op that picks channels, so
+    they all carry the union of what the stream's readers need.
+    """
+
+    tensors: list[str]
+    channels: int = 0  # the last axis of each tensor holds them a whole number of times
+    writers: list[Op] = field(default_factory=list)
+    readers: list[Op] = field(default_factory=list)  # LUT-MUs, or layers about to become one
+    blockers: list[str] = field(default_factory=list)  # why every channel must stay
+
+    @property
+    def lookups(self) -> list[LookupLayer]:
+        return [reader for reader in self.readers if isinstance(reader, LookupLayer)]
+
+    def channels_read(self) -> np.ndarray:
+        dims = [reader.unit.trees.split_dims.ravel() for reader in self.lookups]
+        return np.unique(np.concatenate(dims) % self.channels)
+
+
+def find_streams(model: ModelWrapper, future_lookups: Sequence[str] = ()) -> dict[str, Stream]:
+    """The stream of each tensor. `future_lookups` names nodes to treat as LUT-MUs already."""
+    ops = [describe(model, node) for node in model.graph.node]
+    source = input_name(model)
+    names = [source, *(name for op in ops for name in op.outputs)]
+    streams = {name: Stream([name]) for name in names}
+    for op in ops:
+        if op.flow is Flow.KEEPS:
+            joined = dict.fromkeys(streams[name] for name in (*op.inputs, *op.outputs))
+            merged = Stream([name for stream in joined for name in stream.tensors])
+            streams.update(dict.fromkeys(merged.tensors, merged))
+
+    streams[source].blockers.append("it comes from the graph's input")
+    for output in model.graph.output:
+        streams[output.name].blockers.append("it reaches the graph's output")
+    for op in ops:
+        name = display_name(op.node)
+        for stream in dict.fromkeys(streams[tensor] for tensor in op.inputs):
+            if op.flow is Flow.SELECTS or op.node.name in future_lookups:
+                stream.readers.append(op)
+            elif op.flow is not Flow.KEEPS:
+                stream.blockers.append(f"{name} reads every channel")
+        for stream in dict.fromkeys(streams[tensor] for tensor in op.outputs):
+            if op.flow is Flow.NEEDS_ALL:
+                stream.blockers.append(f"{name} cannot drop channels")
+            else:
+                stream.writers.append(op)
+    for stream in set(streams.values()):
+        stream.channels = math.gcd(*(model.get_tensor_shape(name)[-1] for name in stream.tensors))
+    return streams
+
+
+def prunable_streams(model: ModelWrapper) -> list[Stream]:
+    """The streams that only LUT-MUs read."""
+    streams = dict.fromkeys(find_streams(model).values())
+    return [stream for stream in streams if stream.readers and not stream.blockers]
+
+
+def select_channels(
+    model: ModelWrapper, stream: Stream, kept: np.ndarray, places: Sequence[np.ndarray]
+) -> None:
+    """Make a stream carry only `kept`. `places` has, for each reader, the index into `kept` of
+    the channel behind each of its split dimensions.
+    """
+    selection = Selection(kept, stream.channels)
+    for reader, place in zip(stream.lookups, places, strict=True):
+        unit = reader.unit
+        dims = unit.trees.split_dims // stream.channels * len(kept) + place
+        trees = replace(unit.trees, split_dims=dims)
+        reader.store(replace(unit, inputs=selection.resized(unit.inputs), trees=trees))
+    for writer in stream.writers:
+        writer.keep_outputs(selection)
+    for name in stream.tensors:
+        *outer, last = model.get_tensor_shape(name)
+        model.set_tensor_shape(name, [*outer, selection.resized(last)])
+
+
+def drop_unread_channels(model: ModelWrapper) -> dict[str, Selection]:
+    """Prune in place. Returns what each narrowed tensor kept."""
+    selections = {}
+    for stream in prunable_streams(model):
+        kept = stream.channels_read()
+        if len(kept) < stream.channels:
+            read = [reader.unit.trees.split_dims % stream.channels for reader in stream.lookups]
+            select_channels(model, stream, kept, [np.searchsorted(kept, dims) for dims in read])
+            selections.update(dict.fromkeys(stream.tensors, Selection(kept, stream.channels)))
+    return selections

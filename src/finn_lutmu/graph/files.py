@@ -1,0 +1,46 @@
+"""Loads and saves models."""
+
+from pathlib import Path
+
+import onnx
+from google.protobuf.message import DecodeError
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.custom_op.registry import getCustomOp
+
+from finn_lutmu.errors import LutmuError
+from finn_lutmu.files import atomic
+from finn_lutmu.graph.batches import input_name
+from finn_lutmu.graph.layers import lookup_nodes
+
+
+def load_model(path: Path) -> ModelWrapper:
+    """Load a model with one input for one sample, and check any LUT-MUs in it."""
+    if not path.is_file():
+        raise LutmuError(f"there is no model file at {path}. Check the path.")
+    try:
+        proto = onnx.load(str(path), format="protobuf")
+    except (DecodeError, OSError, onnx.checker.ValidationError):
+        proto = None
+    if proto is None or not (proto.graph.node and proto.graph.output and proto.opset_import):
+        raise LutmuError(f"{path} is cut off, or is no ONNX model. Export or copy it again.")
+    model = ModelWrapper(proto)
+    constants = {tensor.name for tensor in model.graph.initializer}
+    inputs = [tensor for tensor in model.graph.input if tensor.name not in constants]
+    if len(inputs) != 1:
+        raise LutmuError(f"{path} has {len(inputs)} inputs. Export a model with one.")
+    shape = model.get_tensor_shape(input_name(model))
+    if not shape or len(shape) < 2 or shape[0] != 1 or min(shape) < 1:
+        raise LutmuError(
+            f"{path} has the input shape {shape}. Export it with fixed sizes and a batch of 1."
+        )
+    try:
+        for node in lookup_nodes(model):
+            getCustomOp(node).read_unit(model)
+    except LutmuError as error:
+        raise LutmuError(f"{path}: {error}") from None
+    return model
+
+
+def save_model(model: ModelWrapper, path: Path) -> None:
+    with atomic(path) as draft:
+        draft.write_bytes(model.model.SerializeToString())

@@ -1,0 +1,47 @@
+"""A network's matrix layers, and notes that follow each through FINN's renaming."""
+
+from typing import Any
+
+import onnx
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.graph.ops import plain_type
+
+_MATRIX_TYPES = {"MVAU", "LUTMU", "VVAU", "MatMul", "XnorPopcountMatMul", "Gemm", "Conv"}
+_PREFIX = "lutmu_"  # FINN copies attributes that it does not know when it specialises a node
+
+
+def matrix_layers(model: ModelWrapper) -> list[onnx.NodeProto]:
+    return [node for node in model.graph.node if plain_type(node) in _MATRIX_TYPES]
+
+
+def lookup_nodes(model: ModelWrapper) -> list[onnx.NodeProto]:
+    return [node for node in model.graph.node if plain_type(node) == "LUTMU"]
+
+
+def read_note(node: onnx.NodeProto, key: str, default: Any = None) -> Any:
+    for attribute in node.attribute:
+        if attribute.name == _PREFIX + key:
+            value = onnx.helper.get_attribute_value(attribute)
+            return value.decode() if isinstance(value, bytes) else value
+    return default
+
+
+def write_notes(node: onnx.NodeProto, **notes: str | int | float) -> None:
+    for key, value in notes.items():
+        for stale in [entry for entry in node.attribute if entry.name == _PREFIX + key]:
+            node.attribute.remove(stale)
+        node.attribute.append(onnx.helper.make_attribute(_PREFIX + key, value))
+
+
+def copy_notes(source: onnx.NodeProto, target: onnx.NodeProto) -> None:
+    target.attribute.extend(entry for entry in source.attribute if entry.name.startswith(_PREFIX))
+
+
+def display_name(node: onnx.NodeProto) -> str:
+    """The name that options and reports use: a layer's name when it was first seen."""
+    return read_note(node, "layer", node.name)
+
+
+def find_layer(model: ModelWrapper, name: str) -> onnx.NodeProto:
+    return next(node for node in matrix_layers(model) if display_name(node) == name)

@@ -1,0 +1,138 @@
+"""Matrix layers: FINN's exact MVAU and the LUT-MU."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from qonnx.core.datatype import BaseDataType, DataType
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.custom_op.registry import getCustomOp
+from torch import Tensor
+
+from finn_lutmu.custom_op import node_format
+from finn_lutmu.custom_op.unit import Activation, Unit
+from finn_lutmu.graph.ops.base import Flow, Op, Selection, describes, to_tensor
+from finn_lutmu.graph.windows import Value, Windows, unfolded
+
+
+def read_activation(op: Op, place: int, channels: int) -> Activation:
+    """The thresholds at this input, with a row for every channel even if they share one."""
+    thresholds = op.constant(place)
+    thresholds = np.broadcast_to(thresholds, (channels, thresholds.shape[1]))
+    return Activation(
+        thresholds, op.attribute("ActVal", 0), DataType[op.attribute("outputDataType")]
+    )
+
+
+class MatrixOp(Op):
+    differentiable = True
+    takes_windows = True
+    channel_attributes = ("MH",)
+
+    def as_vectors(self, x: Value) -> Value:
+        """FINN drops a flatten before a matrix layer, so its input may still be an image."""
+        if isinstance(x, Windows) and x.positions * x.image.shape[-1] == self.attribute("MW"):
+            return x
+        vectors = self.attribute("numInputVectors", [1])[1:]
+        return unfolded(x).reshape(-1, *vectors, self.attribute("MW"))
+
+
+@describes("MVAU")
+class ExactLayer(MatrixOp):
+    WEIGHTS, THRESHOLDS = 1, 2
+
+    @property
+    def flow(self) -> Flow:  # type: ignore[override]
+        return Flow.MIXES if len(self.inputs) == 1 else Flow.NEEDS_ALL
+
+    @property
+    def weight_type(self) -> BaseDataType:
+        return DataType[self.attribute("weightDataType")]
+
+    @property
+    def input_type(self) -> BaseDataType:
+        return DataType[self.attribute("inputDataType")]
+
+    @cached_property
+    def activation(self) -> Activation | None:
+        if self.attribute("noActivation"):
+            return None
+        return read_activation(self, self.THRESHOLDS, self.attribute("MH"))
+
+    @property
+    def counts_bits(self) -> bool:
+        """Whether the accumulators are counts of agreeing bits, not sums of products."""
+        bipolar = self.input_type == self.weight_type == DataType["BIPOLAR"]
+        return bipolar or bool(self.attribute("binaryXnorMode"))
+
+    def store_thresholds(self, thresholds: np.ndarray) -> None:
+        # FINN's HLS MVAU fails on a negative threshold for a count, though it only means "always".
+        self.set_constant(self.THRESHOLDS, thresholds.clip(0) if self.counts_bits else thresholds)
+        self.model.set_tensor_datatype(self.node.input[self.THRESHOLDS], DataType["FLOAT32"])
+
+    def affine(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The (matrix, offset) with which the accumulators are `x @ matrix + offset`."""
+        if self.attribute("binaryXnorMode"):  # agreeing bits: x w + (1 - x)(1 - w)
+            return 2 * weights - 1, (1 - weights).sum(0)
+        if self.counts_bits:
+            return weights / 2, weights.new_full(weights.shape[1:], len(weights) / 2)
+        return weights, weights.new_zeros(weights.shape[1:])
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return to_tensor(self.constant(self.WEIGHTS))
+
+    def accumulate(self, x: Value, weights: Tensor | None = None) -> Tensor:
+        matrix, offset = self.affine(self.weights if weights is None else weights)
+        x = self.as_vectors(x)
+        return (x.times(matrix) if isinstance(x, Windows) else x @ matrix) + offset
+
+    def run(self, x: Value, weights: Value | None = None) -> Tensor:
+        if weights is None:
+            sums = self.accumulate(x)
+        else:  # the weights are a stream too, with a matrix for each sample
+            sums = torch.matmul(unfolded(x), unfolded(weights))
+        if self.activation is not None:
+            sums = torch.from_numpy(self.activation(sums.numpy()))
+        return sums.reshape(self.batch_shape(self.outputs[0]))
+
+    def channel_constants(self) -> dict[int, int]:
+        per_channel = self.activation is not None and len(self.constant(self.THRESHOLDS)) > 1
+        return {self.WEIGHTS: 1, **({self.THRESHOLDS: 0} if per_channel else {})}
+
+
+def mend_popcount_thresholds(model: ModelWrapper) -> None:
+    for node in model.get_nodes_by_op_type("MVAU"):
+        layer = ExactLayer(model, node)
+        if layer.counts_bits and layer.activation and layer.activation.thresholds.min() < 0:
+            layer.store_thresholds(layer.constant(layer.THRESHOLDS))
+
+
+@describes("LUTMU")
+class LookupLayer(MatrixOp):
+    flow = Flow.SELECTS
+
+    @cached_property
+    def unit(self) -> Unit:
+        return getCustomOp(self.node).read_unit(self.model)
+
+    def store(self, unit: Unit) -> None:
+        node_format.write_unit(self.model, getCustomOp(self.node), unit)
+        self.unit = unit
+
+    def run(self, x: Value) -> Tensor:
+        x = self.as_vectors(x)
+        if isinstance(x, Windows) and x.positions == self.unit.positions:
+            # Shared trees: encode each pixel once, and slide the window over the codes.
+            pixels = torch.from_numpy(self.unit.trees.encode(x.image.numpy()))
+            codes = x.over(pixels).unfold().numpy()
+        else:
+            codes = self.unit.encode(unfolded(x).numpy())
+        return torch.from_numpy(self.unit.look_up(codes)).reshape(self.batch_shape(self.outputs[0]))
+
+    def channel_constants(self) -> dict[int, int]:
+        return {node_format.TABLE: 2, node_format.FINISH: 0}
+
+    def keep_outputs(self, selection: Selection) -> None:
+        super().keep_outputs(selection)
+        vars(self).pop("unit", None)

@@ -1,0 +1,100 @@
+"""The content of report/lutmu.json. docs/formats.md describes it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import onnx
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.data.samples import Dataset
+from finn_lutmu.graph.accuracy import accuracy, predict
+from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.channels import find_streams
+from finn_lutmu.graph.layers import display_name, matrix_layers, read_note
+from finn_lutmu.graph.ops import plain_type
+from finn_lutmu.graph.performance import RESOURCE_KEYS, cycles_by_node, hardware_ops, resources_of
+
+REPORT_VERSION = 1
+_UNIT_KEYS = ("codebooks", "tree_depth", "table_bits", "S", "E", "ram_style", "error")
+
+
+def measure_accuracy(exact: ModelWrapper, network: ModelWrapper, data: Dataset) -> dict[str, Any]:
+    base, ours = (predict(BatchGraph(model), data.test) for model in (exact, network))
+    labels = data.test.labels
+    return {
+        "accuracy": {"base": accuracy(base, labels), "lutmu": accuracy(ours, labels)},
+        "agreement": float(np.mean(base == ours)),
+        "data": {
+            "name": data.name,
+            "train": len(data.train),
+            "validation": len(data.validation),
+            "test": len(data.test),
+        },
+    }
+
+
+def _ops_by_layer(dataflow: ModelWrapper) -> dict[str, Any]:
+    ops = hardware_ops(dataflow).values()
+    return {display_name(op.onnx_node): op for op in ops if read_note(op.onnx_node, "layer")}
+
+
+def _costs(op: Any, part: str) -> dict[str, Any]:
+    """What one matrix layer takes. Counts have keys such as op_mac_4bx4b or param_table_4b."""
+    counts = op.get_op_and_param_counts()
+    bits = {key: int(key.rpartition("_")[2][:-1]) for key in counts if key.startswith("param_")}
+    return {
+        "cycles": int(op.get_exp_cycles()),
+        "multiplications": int(sum(n for key, n in counts.items() if key.startswith("op_mac"))),
+        "additions": int(
+            sum(n for key, n in counts.items() if key.startswith(("op_mac", "op_add")))
+        ),
+        "parameter_bits": int(sum(counts[k] * bits[k] for k in bits if "threshold" not in k)),
+        "resources": {**resources_of(op, part), "source": "estimate"},
+    }
+
+
+def _unit_entries(node: onnx.NodeProto, op: Any) -> dict[str, Any]:
+    if plain_type(node) != "LUTMU":
+        return dict.fromkeys(_UNIT_KEYS)
+    shape = op.unit_shape()
+    values = shape.codebooks, shape.depth, shape.table_bits, shape.S, shape.E, shape.ram_style
+    return dict(zip(_UNIT_KEYS, (*values, read_note(node, "error")), strict=True))
+
+
+def describe_layers(
+    network: ModelWrapper, dataflow: ModelWrapper, baseline: ModelWrapper, part: str
+) -> list[dict[str, Any]]:
+    built, exact, streams = _ops_by_layer(dataflow), _ops_by_layer(baseline), find_streams(network)
+    layers = []
+    for node in matrix_layers(network):
+        name, replaced = display_name(node), plain_type(node) == "LUTMU"
+        outputs = network.get_tensor_shape(node.output[0])[-1]
+        layers.append(
+            {
+                "name": name,
+                "node": built[name].onnx_node.name if name in built else None,
+                "replaced": replaced,
+                "reason": None if replaced else read_note(node, "reason", "FINN did not map it"),
+                "outputs": outputs,
+                "outputs_unpruned": read_note(node, "outputs", outputs),
+                "pruning_blocked_by": streams[node.output[0]].blockers,
+                **_unit_entries(node, built.get(name)),
+                **(_costs(built[name], part) if name in built else {"cycles": None}),
+                "mvau": _costs(exact[name], part) if name in exact else None,
+            }
+        )
+    return layers
+
+
+def describe_design(dataflow: ModelWrapper, part: str, clock_ns: float) -> dict[str, Any]:
+    cycles = cycles_by_node(dataflow)
+    bottleneck = max(cycles, key=cycles.__getitem__)
+    parts = [resources_of(op, part) for op in hardware_ops(dataflow).values()]
+    return {
+        "source": "estimate",
+        "frames_per_second": math.floor(1e9 / clock_ns / cycles[bottleneck]),
+        "cycles": cycles[bottleneck],
+        "bottleneck": bottleneck,
+        **{key: sum(resources[key] for resources in parts) for key in RESOURCE_KEYS},
+    }

@@ -1,0 +1,96 @@
+import gzip
+import struct
+
+import numpy as np
+import pytest
+
+from finn_lutmu import LutmuError
+from finn_lutmu.data.read import read_data
+from finn_lutmu.data.samples import prepare
+
+IMAGES = np.random.default_rng(0).integers(256, size=(40, 4, 6, 3), dtype=np.uint8)
+GREY, LABELS = IMAGES[..., 0], np.arange(40) // 10
+
+
+def idx_bytes(array):
+    return (
+        struct.pack(f">HBB{array.ndim}I", 0, 8, array.ndim, *array.shape)
+        + array.astype("u1").tobytes()
+    )
+
+
+def load_npz(path, shape, scale=None, **arrays):
+    np.savez(path / "data.npz", **arrays)
+    return prepare(read_data(path / "data.npz"), shape, scale)
+
+
+@pytest.mark.parametrize("suffix", ["-idx{}-ubyte", "-idx{}-ubyte.gz", ".idx{}-ubyte"])
+def test_idx_folders(tmp_path, suffix):
+    for split, part in (("train", slice(30)), ("t10k", slice(30, None))):
+        for kind, array in (("images", GREY[part]), ("labels", LABELS[part])):
+            content = idx_bytes(array)
+            path = tmp_path / f"{split}-{kind}{suffix.format(array.ndim)}"
+            path.write_bytes(gzip.compress(content) if suffix.endswith("gz") else content)
+    data = prepare(read_data(tmp_path), (1, 4, 6))
+    assert np.array_equal(data.test.inputs()[:, 0], GREY[30:].astype(np.float32) / 255)
+    assert data.test.labels.tolist() == [3] * 10
+    assert (len(data.train), len(data.validation)) == (27, 3)
+
+
+def test_a_cut_off_idx_file_is_named(tmp_path):
+    (tmp_path / "train-images-idx3-ubyte").write_bytes(idx_bytes(GREY)[:-5])
+    with pytest.raises(LutmuError, match="train-images-idx3-ubyte is cut off"):
+        read_data(tmp_path)
+
+
+def test_without_a_test_split_the_three_parts_share_no_sample(tmp_path):
+    np.save(tmp_path / "x.npy", np.arange(50.0)[:, None])
+    data = prepare(read_data(tmp_path / "x.npy"), (1,))
+    parts = [part.inputs().ravel().tolist() for part in (data.train, data.validation, data.test)]
+    assert sorted(value for part in parts for value in part) == list(range(50))
+    assert parts[0] != sorted(parts[0])
+    assert data.train.labels is None
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        IMAGES,
+        IMAGES.astype(np.int64),
+        IMAGES.transpose(0, 3, 1, 2),
+        IMAGES.transpose(0, 3, 1, 2).reshape(40, -1),
+        IMAGES.astype(np.float32) / 255,
+    ],
+)
+def test_layouts_and_types_give_the_same_inputs(tmp_path, stored):
+    data = load_npz(tmp_path, (3, 4, 6), x_train=stored, x_test=stored)
+    assert np.array_equal(data.test.inputs(), IMAGES.transpose(0, 3, 1, 2).astype(np.float32) / 255)
+
+
+def test_a_scale_replaces_the_division(tmp_path):
+    data = load_npz(tmp_path, (24,), 1, x_train=GREY, x_test=GREY)
+    assert np.array_equal(data.test.inputs(), GREY.reshape(40, 24))
+
+
+@pytest.mark.parametrize("labels", [LABELS[:, None], np.eye(4)[LABELS], LABELS.astype(float)])
+def test_forms_of_labels(tmp_path, labels):
+    data = load_npz(tmp_path, (24,), x_train=GREY, x_test=GREY, y_test=labels)
+    assert np.array_equal(data.test.labels, LABELS)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"images": GREY}, "has the arrays images. Name them x_train"),
+        ({"x_train": GREY[:0]}, "no samples"),
+        ({"x_train": GREY[:1]}, "too few"),
+        ({"x_train": IMAGES}, r"shape \(4, 6, 3\), and the model takes \(24,\)"),
+        ({"x_train": np.where(LABELS[:, None] == 2, np.nan, np.ones(24))}, "NaN .* sample 20"),
+        ({"x_train": GREY, "y_train": LABELS[:5]}, "40 samples but 5 labels"),
+        ({"x_train": GREY, "y_train": LABELS / 3}, "no class numbers"),
+        ({"x_train": np.array([{}], object)}, "plain numeric arrays"),
+    ],
+)
+def test_bad_arrays_are_refused(tmp_path, arrays, message):
+    with pytest.raises(LutmuError, match=message):
+        load_npz(tmp_path, (24,), **arrays)

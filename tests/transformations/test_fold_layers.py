@@ -1,0 +1,67 @@
+import itertools
+
+import numpy as np
+import pytest
+from finn.analysis.fpgadataflow.exp_cycles_per_layer import exp_cycles_per_layer
+from finn.transformation.fpgadataflow.insert_dwc import InsertDWC
+from finn.transformation.fpgadataflow.insert_fifo import InsertFIFO
+from finn.transformation.fpgadataflow.specialize_layers import SpecializeLayers
+from qonnx.custom_op.registry import getCustomOp
+
+from finn_lutmu import LutmuConfig, LutmuError
+from finn_lutmu.transformations import FoldLayers, PruneChannels, ReshapeStreams, SubstituteMVAU
+from tests.cases import PART, Case
+from tests.networks import random_mlp, run_in_finn
+
+
+def pruned_mlp(**options):
+    model, builder = random_mlp("stand-alone thresholds", (24, 32, 32, 16, 6))
+    model = model.transform(SubstituteMVAU(LutmuConfig(**options), builder.samples(200)))
+    return model.transform(PruneChannels()).transform(ReshapeStreams()), builder
+
+
+def folding(model):
+    ops = [getCustomOp(node) for node in model.graph.node if node.op_type.startswith("LUTMU")]
+    return [(op.get_nodeattr("S"), op.get_nodeattr("E")) for op in ops]
+
+
+@pytest.mark.parametrize("target", [1, 5, 16, 1000])
+def test_every_node_meets_the_target(target):
+    model = pruned_mlp()[0].transform(SpecializeLayers(PART)).transform(FoldLayers(target, 8191))
+    assert max(model.analysis(exp_cycles_per_layer).values()) <= target
+
+
+def test_a_slower_target_never_costs_more_and_a_fast_one_is_not_overdone():
+    model = Case(256, 64, 32, 4, "UINT4", "UINT2", ram_style="distributed").model()
+    ops = [getCustomOp(model.transform(FoldLayers(t)).graph.node[0]) for t in (1, 4, 16, 64)]
+    assert [op.get_exp_cycles() for op in ops][:3] == [1, 4, 16]
+    assert all(a.lut_estimation() >= b.lut_estimation() for a, b in itertools.pairwise(ops))
+
+
+def test_the_stream_limit_outranks_the_target():
+    model = Case(1024, 2, 2, 1, "UINT8", None).model().transform(FoldLayers(1))
+    assert folding(model) == [(2, 1)]
+
+
+def test_a_chosen_folding_is_kept_and_slows_the_others_down():
+    model = pruned_mlp(overrides={"MVAU_1": {"S": 4, "E": 16}})[0].transform(SpecializeLayers(PART))
+    relaxed, strict = (model.transform(FoldLayers(2, 8191, relax)) for relax in (True, False))
+    assert folding(relaxed)[0] == folding(strict)[0] == (4, 16)
+    assert np.prod(folding(strict)[1]) <= 2 < np.prod(folding(relaxed)[1]) <= 64
+
+
+def test_an_e_that_does_not_divide_the_pruned_outputs_is_refused():
+    with pytest.raises(LutmuError, match="layer MVAU_1: E = 32 does not divide its 16 outputs"):
+        pruned_mlp(overrides={"MVAU_1": {"E": 32}})[0].transform(FoldLayers(8))
+
+
+def test_finn_inserts_converters_and_fifos_around_folded_units():
+    model, builder = pruned_mlp(overrides={"MVAU_1": {"S": 2, "E": 4}, "MVAU_2": {"S": 4, "E": 1}})
+    x = builder.samples(4)
+    linked = model.transform(FoldLayers(8)).transform(InsertDWC())
+    linked = linked.transform(InsertFIFO(create_shallow_fifos=True))
+    assert linked.get_nodes_by_op_type("StreamingDataWidthConverter")
+    assert linked.get_nodes_by_op_type("StreamingFIFO")
+    for first, second in itertools.pairwise(map(getCustomOp, linked.graph.node)):
+        assert first.get_outstream_width() == second.get_instream_width()
+    assert np.array_equal(run_in_finn(linked, x), run_in_finn(model, x))

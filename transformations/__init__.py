@@ -1,0 +1,8 @@
+"""Graph passes, each usable alone through `model.transform`."""
+
+from finn_lutmu.transformations.fold_layers import FoldLayers
+from finn_lutmu.transformations.prune_channels import PruneChannels
+from finn_lutmu.transformations.reshape_streams import ReshapeStreams
+from finn_lutmu.transformations.substitute_mvau import SubstituteMVAU
+
+__all__ = ["FoldLayers", "PruneChannels", "ReshapeStreams", "SubstituteMVAU"]

@@ -1,0 +1,62 @@
+"""Orders each stream's channels as its LUT-MUs read them."""
+
+import math
+
+import numpy as np
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.transformation.base import Transformation
+
+from finn_lutmu.custom_op.shape import divisors
+from finn_lutmu.graph.channels import Stream, prunable_streams, select_channels
+from finn_lutmu.graph.layers import read_note
+
+_MOST_REPEATS = 1.125  # how much wider than its union a shared stream may grow for a regular order
+_GRANULE = 4  # a shared stream's width is a multiple of this, so that its writers can be folded
+
+_Layout = tuple[np.ndarray, list[np.ndarray]]  # the channels, and each reader's places among them
+
+
+class ReshapeStreams(Transformation):
+    """Have the producer emit codebook after codebook, each with its inputs in level order, so
+    that the consumer's allocator is wiring. Results stay the same. Apply it before folding.
+
+    A channel that a tree reads at two levels is emitted twice, which keeps the stream regular.
+    """
+
+    def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
+        for stream in prunable_streams(model):
+            trees = [reader.unit.trees.split_dims for reader in stream.lookups]
+            reads = [dims % stream.channels for dims in trees]
+            layout = _in_reading_order(stream, reads) or _in_equal_groups(reads)
+            select_channels(model, stream, *layout)
+        return model, False
+
+
+def _in_reading_order(stream: Stream, reads: list[np.ndarray]) -> _Layout | None:
+    """Possible when all readers read alike, a pixel at a time."""
+    first = reads[0]
+    by_pixel = all(r.unit.inputs == r.unit.positions * stream.channels for r in stream.lookups)
+    alike = all(np.array_equal(first, other) for other in reads)
+    # Trees deeper than their codebooks are long would make a stream wider than it ever was.
+    widest = max(read_note(writer.node, "outputs", stream.channels) for writer in stream.writers)
+    if not (by_pixel and alike and first.size <= widest):
+        return None
+    return first.ravel(), [np.arange(first.size).reshape(first.shape)] * len(reads)
+
+
+def _in_equal_groups(reads: list[np.ndarray]) -> _Layout:
+    """As many equal groups as few repeats allow, each serving a share of every reader's trees."""
+    union = len(np.unique(np.concatenate([read.ravel() for read in reads])))
+    for count in reversed(divisors(math.gcd(*map(len, reads)))):
+        shares = [read.reshape(count, -1) for read in reads]
+        groups = [np.unique(row) for row in np.concatenate(shares, axis=1)]
+        step = _GRANULE // math.gcd(_GRANULE, count) if union > 2 * _GRANULE else 1
+        size = step * math.ceil(max(map(len, groups)) / step)
+        if count * size <= _MOST_REPEATS * union:
+            break
+    places = [
+        np.stack([g * size + np.searchsorted(groups[g], share[g]) for g in range(count)])
+        for share in shares
+    ]
+    channels = np.concatenate([np.resize(group, size) for group in groups])
+    return channels, [place.reshape(read.shape) for place, read in zip(places, reads, strict=True)]
