@@ -1,40 +1,39 @@
 """Trains a flow's Brevitas network."""
 
-import math
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn import functional
 
 from finn_lutmu.data.samples import Dataset
-from finn_lutmu.progress import track
+from finn_lutmu.training.checkpoint import RunState
+from finn_lutmu.training.loop import Objective, Recipe, Trainer
+from finn_lutmu.training.objective import predict_with
 
 
-@dataclass(frozen=True)
-class Recipe:
-    epochs: int
-    batch_size: int
-    learning_rate: float
+class _Classification(Objective):
+    def __init__(self, network: nn.Module, data: Dataset, batch_size: int) -> None:
+        super().__init__()
+        self.network, self._validation, self._batch_size = network, data.validation, batch_size
+
+    def forward(self, x: Tensor, labels: Tensor) -> Tensor:
+        return functional.cross_entropy(self.network(x), labels, label_smoothing=0.1)
+
+    def constrain(self) -> None:
+        if callable(constrain := getattr(self.network, "constrain", None)):
+            constrain()
+
+    def validate(self) -> float:
+        classes = predict_with(self.network, self._validation, self._batch_size)
+        return float(np.mean(classes == self._validation.labels))
+
+    def identity(self) -> list[object]:
+        return [parameter.detach().cpu().numpy() for parameter in self.network.parameters()]
 
 
-def train_base(network: nn.Module, data: Dataset, recipe: Recipe, seed: int, folder: Path) -> None:
-    labels = torch.as_tensor(data.train.labels)
-    steps = math.ceil(len(labels) / recipe.batch_size)
-    optimiser = torch.optim.Adam(network.parameters(), fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, recipe.learning_rate, total_steps=recipe.epochs * steps + 20, pct_start=0.1
-    )
-    network.train()
-    for epoch in track(range(recipe.epochs), "Training the base model"):
-        order = np.random.default_rng([seed, epoch]).permutation(len(labels))
-        for batch in np.array_split(order, steps):
-            scores = network(torch.from_numpy(data.train.inputs(batch)))
-            optimiser.zero_grad()
-            functional.cross_entropy(scores, labels[batch], label_smoothing=0.1).backward()
-            optimiser.step()
-            schedule.step()
-            if callable(constrain := getattr(network, "constrain", None)):
-                constrain()
+def train_base(
+    network: nn.Module, data: Dataset, recipe: Recipe, seed: int, checkpoints: Path
+) -> RunState:
+    objective = _Classification(network, data, recipe.batch_size)
+    return Trainer("base", objective, data.train, recipe, seed).run(checkpoints)

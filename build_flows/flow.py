@@ -14,7 +14,8 @@ from torch import nn
 
 from finn_lutmu import finn_compat
 from finn_lutmu.build import Target
-from finn_lutmu.build_flows.base_training import Recipe, train_base
+from finn_lutmu.build_flows.base_training import train_base
+from finn_lutmu.build_folder import BuildFolder
 from finn_lutmu.config import LutmuConfig, overlay
 from finn_lutmu.data.embedded import write_embedded_digits
 from finn_lutmu.data.read import read_data
@@ -22,6 +23,7 @@ from finn_lutmu.data.samples import Dataset, prepare
 from finn_lutmu.errors import LutmuError
 from finn_lutmu.files import atomic
 from finn_lutmu.progress import say
+from finn_lutmu.training.loop import Recipe
 
 
 @dataclass(frozen=True)
@@ -78,10 +80,9 @@ class FlowRun:
     def base_model(self) -> Path:
         """Train the base network, or go on from its checkpoint, and export it."""
         network = self._new_network()
-        train_base(
-            network, self.data, self.setup.recipe, self.config.seed, self.out / "checkpoints"
-        )
-        return self._export(network, self.out / "checkpoints" / "base_model.onnx")
+        checkpoints = self.config.checkpoint_dir or BuildFolder(self.out).checkpoints
+        train_base(network, self.data, self.setup.recipe, self.config.seed, checkpoints)
+        return self._export(network, BuildFolder(self.out).checkpoints / "base_model.onnx")
 
 
 def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out: Path) -> FlowRun:

@@ -2,15 +2,14 @@
 
 from itertools import pairwise
 
-import torch
 from brevitas.nn import QuantIdentity, QuantLinear
 from brevitas.quant import SignedBinaryActPerTensorConst, SignedBinaryWeightPerTensorConst
 from torch import Tensor, nn
 
 from finn_lutmu.build import Target
-from finn_lutmu.build_flows.base_training import Recipe
 from finn_lutmu.build_flows.flow import Flow, FlowOptions, Setup
 from finn_lutmu.config import LayerConfig, LutmuConfig
+from finn_lutmu.training.loop import Recipe
 
 _WIDTHS = (784, 256, 256, 256)
 _CODEBOOKS = (98, 32, 16, 16)
@@ -39,10 +38,9 @@ class SFC(nn.Module):
 
     def constrain(self) -> None:
         """Latent weights far from zero could never change sign again."""
-        with torch.no_grad():
-            for layer in self.layers:
-                if isinstance(layer, QuantLinear):
-                    layer.weight.clamp_(-_WEIGHT_RANGE, _WEIGHT_RANGE)
+        for layer in self.layers:
+            if isinstance(layer, QuantLinear):
+                layer.weight.data.clamp_(-_WEIGHT_RANGE, _WEIGHT_RANGE)
 
 
 def _setup(options: FlowOptions) -> Setup:

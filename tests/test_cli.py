@@ -78,9 +78,13 @@ def test_the_written_folding_reproduces_the_build(built, mlp, digits, tmp_path):
 
 def test_unlabelled_data_is_enough(mlp, held_out, tmp_path):
     np.save(tmp_path / "x.npy", held_out[0])
-    assert lutmu("build", mlp, "--data", tmp_path / "x.npy", "--out", tmp_path / "out") == 0
+    assert (
+        lutmu("build", mlp, "--data", tmp_path / "x.npy", "--out", tmp_path / "out", "--epochs", 3)
+        == 0
+    )
     report = report_of(tmp_path / "out")
     assert report["accuracy"] == {"base": None, "lutmu": None}
+    assert report["training"]["loss"] == "distillation"
     assert report["agreement"] > 0.6
 
 

@@ -10,7 +10,8 @@ from finn_lutmu.cli import main
 from tests.cases import PART
 
 STEPS = """step_qonnx_to_finn step_tidy_up step_streamline step_convert_to_hw
-finn_lutmu.steps.step_lutmu_substitute finn_lutmu.steps.step_lutmu_prune
+finn_lutmu.steps.step_lutmu_substitute finn_lutmu.steps.step_lutmu_finetune
+finn_lutmu.steps.step_lutmu_prune
 step_create_dataflow_partition step_specialize_layers step_target_fps_parallelization
 finn_lutmu.steps.step_lutmu_fold step_apply_folding_config step_minimize_bit_width
 step_generate_estimate_reports step_hw_codegen finn_lutmu.steps.step_lutmu_report"""
@@ -21,7 +22,7 @@ def step_names(cfg):
 
 
 def test_a_plain_finn_config_names_the_steps(tmp_path, monkeypatch, mlp, digits):
-    (tmp_path / "lutmu.yaml").write_text(f"data: {digits}\nepochs: 0")
+    (tmp_path / "lutmu.yaml").write_text(f"data: {digits}\nepochs: 2")
     monkeypatch.setenv("LUTMU_CONFIG", str(tmp_path / "lutmu.yaml"))
     options = {"output_dir": str(tmp_path / "out"), "fpga_part": PART, "target_fps": 500_000}
     options.update(standalone_thresholds=True, generate_outputs=["estimate_reports"])

@@ -1,8 +1,9 @@
 """Graph passes, each usable alone through `model.transform`."""
 
+from finn_lutmu.transformations.fine_tune import FineTune
 from finn_lutmu.transformations.fold_layers import FoldLayers
 from finn_lutmu.transformations.prune_channels import PruneChannels
 from finn_lutmu.transformations.reshape_streams import ReshapeStreams
 from finn_lutmu.transformations.substitute_mvau import SubstituteMVAU
 
-__all__ = ["FoldLayers", "PruneChannels", "ReshapeStreams", "SubstituteMVAU"]
+__all__ = ["FineTune", "FoldLayers", "PruneChannels", "ReshapeStreams", "SubstituteMVAU"]

@@ -24,4 +24,10 @@ def __getattr__(name: str) -> Any:
     return getattr(importlib.import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)
 
 
-finn_compat.install_import_hooks()
+# Each of our modules adds its op to the FINN package beside it.
+finn_compat.install_import_hooks(
+    {
+        finn_compat.OP_DOMAIN: "finn_lutmu.custom_op.lutmu",
+        f"{finn_compat.OP_DOMAIN}.hls": "finn_lutmu.custom_op.lutmu_hls",
+    }
+)

@@ -151,6 +151,7 @@ def build(source: Path, out: Path, config: LutmuConfig, target: Target) -> dict[
     out = out.resolve()
     draft, scratch = out / ".unfinished", out / "finn_build"
     remove(draft)
+    config = overlay(LutmuConfig(checkpoint_dir=BuildFolder(out).checkpoints), config)
     # Vivado's projects refer to FINN's scratch folder; without them hardware/ holds all of it.
     with finn_compat.build_dir(scratch if finn_compat.has_vivado() else draft / scratch.name):
         _run_finn(source, _finn_config(target, draft, config))

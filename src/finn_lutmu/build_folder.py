@@ -21,6 +21,10 @@ class BuildFolder:
         return self.root / "report" / "auto_folding_config.json"
 
     @property
+    def checkpoints(self) -> Path:
+        return self.root / "checkpoints"
+
+    @property
     def hardware(self) -> Path:
         """A folder of sources for each node."""
         return self.root / "hardware"

@@ -94,12 +94,24 @@ class LutmuConfig(_Options):
     tie_split_dims: _Flag = False
     fit_rows: _Count = 65536
     prune: _Flag = True
-    epochs: Annotated[_Integer, Field(ge=0)] = 0
 
-    backend: Annotated[Literal["hls"], _Word] = "hls"
+    epochs: Annotated[_Integer, Field(ge=0)] = 20
+    schedule: Annotated[Literal["joint", "layerwise"], _Word] = "joint"
+    epochs_per_layer: _Count | None = None
+    loss: Annotated[Literal["auto", "labels", "distillation", "both"], _Word] = "auto"
+    learning_rate: Annotated[float, Field(gt=0, le=1)] = 0.02
+    batch_size: Annotated[_Integer, Field(ge=2)] | None = None
+    shift_pixels: Annotated[_Integer, Field(ge=0, le=64)] = 0
+    flip: _Flag = False
+    checkpoint_dir: Path | None = None
+
+    backend: Annotated[Literal["hls", "rtl"], _Word] = "hls"
     S: _Count | None = None
     E: _Count | None = None
     ram_style: _RamStyle = "auto"
+    encode_early: _Flag = True
+    fuse_encoders: _Flag = True
+    power_watts: Annotated[float, Field(gt=0)] | None = None
 
     overrides: dict[str, LayerConfig] = {}
 
@@ -143,13 +155,14 @@ class LutmuConfig(_Options):
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "LutmuConfig":
-        """Read a YAML or JSON file. A relative `data` path starts at the file's folder."""
+        """Read a YAML or JSON file. A relative path in it starts at the file's folder."""
         path = Path(path)
         content = read_document(path)
         try:
             options = _keyed({} if content is None else content)
-            if isinstance(options.get("data"), str):
-                options["data"] = path.parent / Path(options["data"].strip()).expanduser()
+            for key in ("data", "checkpoint_dir"):
+                if isinstance(options.get(key), str):
+                    options[key] = path.parent / Path(options[key].strip()).expanduser()
             return cls(**options)
         except LutmuError as error:
             raise LutmuError(f"{path}: {error}") from None

@@ -19,12 +19,6 @@ from finn_lutmu.errors import LutmuError, suggest
 OP_DOMAIN = "finn.custom_op.fpgadataflow"
 MAX_STREAM_BITS = 8191  # the widest ap_uint
 
-# Each of these modules adds its op to the FINN package beside it.
-_OP_MODULES = {
-    OP_DOMAIN: "finn_lutmu.custom_op.lutmu",
-    f"{OP_DOMAIN}.hls": "finn_lutmu.custom_op.lutmu_hls",
-}
-
 
 def has_vivado() -> bool:
     return bool(os.environ.get("XILINX_VIVADO"))
@@ -38,11 +32,11 @@ def require_finn() -> None:
         )
 
 
-def install_import_hooks() -> None:
+def install_import_hooks(op_modules: dict[str, str]) -> None:
     """Adapt each FINN module when it is imported, or now if it already was."""
     register_post_import_hook(_stand_in_for_simulator, "finn.xsi")
     register_post_import_hook(_answer_tool_version, "finn.builder.build_dataflow")
-    for package, ours in _OP_MODULES.items():
+    for package, ours in op_modules.items():
         register_post_import_hook(functools.partial(_load, ours), package)
 
 

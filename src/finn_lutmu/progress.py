@@ -1,5 +1,6 @@
 """Messages and progress bars, on the real stderr because FINN's builder replaces sys.stderr."""
 
+import os
 import sys
 from collections.abc import Iterable
 from typing import TypeVar
@@ -9,7 +10,10 @@ from rich.console import Console
 
 T = TypeVar("T")
 
-_console = Console(file=sys.__stderr__, markup=False, highlight=False, soft_wrap=True)
+_first_process = os.environ.get("RANK", "0") == "0"  # under torchrun, one process speaks for all
+_console = Console(
+    file=sys.__stderr__, markup=False, highlight=False, soft_wrap=True, quiet=not _first_process
+)
 
 
 def say(message: str) -> None:

@@ -6,6 +6,7 @@ LUTMU_CONFIG names.
 
 import copy
 import functools
+import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -15,23 +16,32 @@ from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat, folding_files, publish, trial_build
 from finn_lutmu.build_folder import BuildFolder
-from finn_lutmu.config import LutmuConfig, config_from_environment
+from finn_lutmu.config import LutmuConfig, config_from_environment, overlay
 from finn_lutmu.errors import LutmuError
-from finn_lutmu.files import write_json
+from finn_lutmu.exact_passes import apply_exact_passes
 from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.datasets import check_labels, dataset_for
+from finn_lutmu.graph.datasets import check_dataset, dataset_for
 from finn_lutmu.graph.files import load_model, save_model
+from finn_lutmu.graph.layers import TRAINING_RECORD
 from finn_lutmu.graph.ops.matrix import mend_popcount_thresholds
 from finn_lutmu.graph.performance import cycles_by_node
 from finn_lutmu.progress import warn
 from finn_lutmu.report import summary
+from finn_lutmu.report.files import write_report
 from finn_lutmu.report.terminal import render_report
-from finn_lutmu.transformations import FoldLayers, PruneChannels, ReshapeStreams, SubstituteMVAU
+from finn_lutmu.training import distributed
+from finn_lutmu.training.schedules import choose_augmentation, choose_loss
+from finn_lutmu.transformations import (
+    FineTune,
+    FoldLayers,
+    SubstituteMVAU,
+)
 
 __all__ = [
     "add_lutmu_steps",
     "step_lutmu_check",
+    "step_lutmu_finetune",
     "step_lutmu_fold",
     "step_lutmu_prune",
     "step_lutmu_report",
@@ -62,10 +72,6 @@ def _earlier_network(path: Path) -> ModelWrapper:
     return load_model(path)
 
 
-def _pruned(model: ModelWrapper, config: LutmuConfig) -> ModelWrapper:
-    return model.transform(PruneChannels()).transform(ReshapeStreams()) if config.prune else model
-
-
 def _folded(model: ModelWrapper, cfg: Any) -> ModelWrapper:
     if any(node.op_type == "LUTMU" for node in model.graph.node):
         raise LutmuError("step_lutmu_fold must come after step_specialize_layers. Move it.")
@@ -81,7 +87,10 @@ def _folded(model: ModelWrapper, cfg: Any) -> ModelWrapper:
 @_build_step
 def step_lutmu_check(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWrapper:
     """First of all: refuse bad options or data before FINN starts its work."""
-    dataset_for(model, config)
+    data = dataset_for(model, config)
+    if config.epochs:
+        choose_loss(config, data)
+        choose_augmentation(config, data)
     publish.remember_ports(model)
     return model
 
@@ -90,24 +99,34 @@ def step_lutmu_check(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> Mode
 def step_lutmu_substitute(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWrapper:
     """After step_convert_to_hw: replace MVAUs with fitted LUT-MUs."""
     data, graph = dataset_for(model, config), BatchGraph(model)
-    for samples in (data.train, data.validation, data.test):
-        check_labels(graph, samples, data.name)
+    check_dataset(graph, data)
     mend_popcount_thresholds(model)
     note_layers(model, plan_layers(model, config))
     network = model.transform(SubstituteMVAU(config))
     if cfg.folding_config_file or config.E or config.S or config.overrides:
         # A folding that cannot be built should fail now, not after the training.
         with trial_build.scratch_config(cfg) as scratch:
-            _folded(trial_build.specialise(_pruned(network, config), scratch), cfg)
+            _folded(trial_build.specialise(apply_exact_passes(network, config), scratch), cfg)
     save_model(model, _folder(cfg).exact_network)
     save_model(network, _folder(cfg).current_network)
     return network
 
 
 @_build_step
+def step_lutmu_finetune(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWrapper:
+    """After step_lutmu_substitute: train the network for `epochs`, or go on from a checkpoint."""
+    folder = _folder(cfg)
+    config = overlay(LutmuConfig(checkpoint_dir=folder.checkpoints), config)
+    model = model.transform(FineTune(_earlier_network(folder.exact_network), config))
+    distributed.leave_unless_first()
+    save_model(model, folder.current_network)
+    return model
+
+
+@_build_step
 def step_lutmu_prune(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWrapper:
     """Before step_create_dataflow_partition: drop what no LUT-MU reads, and reorder the rest."""
-    model = _pruned(model, config)
+    model = apply_exact_passes(model, config)
     save_model(model, _folder(cfg).current_network)
     return model
 
@@ -142,6 +161,7 @@ def step_lutmu_report(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> Mod
         "version": summary.REPORT_VERSION,
         **summary.measure_accuracy(exact, network, data),
         "layers": summary.describe_layers(network, model, baseline, part),
+        "training": json.loads(network.get_metadata_prop(TRAINING_RECORD) or "null"),
         "hardware": {
             "part": part,
             "clock_mhz": 1000 / clock_ns,
@@ -154,7 +174,7 @@ def step_lutmu_report(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> Mod
     folding_files.complete_folding_files(model, folder.root)
     publish.publish_sources(model, data.validation, folder)
     publish.publish_model(network, model, folder)
-    write_json(folder.report, report)
+    write_report(report, folder)
     print(render_report(report))
     return model
 
@@ -187,7 +207,7 @@ def add_lutmu_steps(cfg: Any, config: LutmuConfig | None = None) -> Any:
     generated = after_last("step_hw_codegen", "step_generate_hardware") or len(steps)
     additions = [
         (0, [step_lutmu_check]),
-        (converted, [step_lutmu_substitute, step_lutmu_prune]),
+        (converted, [step_lutmu_substitute, step_lutmu_finetune, step_lutmu_prune]),
         (folded, [step_lutmu_fold]),
         (generated, [step_lutmu_report]),
     ]

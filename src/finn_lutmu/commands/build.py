@@ -2,11 +2,13 @@
 
 import os
 import sys
+import tempfile
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from finn_lutmu.arguments.data import data_path
 from finn_lutmu.build import BuildFailure, Target, build, claim, rehearse
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
@@ -16,8 +18,9 @@ from finn_lutmu.errors import LutmuError, suggest
 from finn_lutmu.graph.datasets import dataset_for
 from finn_lutmu.graph.files import load_model
 from finn_lutmu.report.terminal import render_report
+from finn_lutmu.training import distributed
 
-_CONFIG_FLAGS = ("data", "layers", "epochs", "backend", "prune", "seed", "input_scale")
+_CONFIG_FLAGS = ("layers", "epochs", "backend", "prune", "seed", "input_scale")
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -27,7 +30,8 @@ def _given(**values: Any) -> dict[str, Any]:
 def _user_config(options: Namespace) -> LutmuConfig:
     """The config file, with the command line's flags on top."""
     file = options.config or os.environ.get(CONFIG_VARIABLE)
-    flags = LutmuConfig(**_given(**{name: getattr(options, name) for name in _CONFIG_FLAGS}))
+    values = {name: getattr(options, name) for name in _CONFIG_FLAGS}
+    flags = LutmuConfig(**_given(data=data_path(options), **values))
     return overlay(LutmuConfig.from_file(file), flags) if file else flags
 
 
@@ -73,7 +77,12 @@ def run(options: Namespace) -> int:
     config = _user_config(options)
     out = options.out or Path("out") / Path(options.model).stem
     try:
-        report = (_build_flow if options.model in FLOWS else _build_model)(options, config, out)
+        with tempfile.TemporaryDirectory() as scratch:
+            # Under torchrun, the other processes only help to train, and keep out of the results.
+            folder = Path(scratch) if distributed.rank() else out
+            report = (_build_flow if options.model in FLOWS else _build_model)(
+                options, config, folder
+            )
     except BuildFailure as failure:
         print(f"lutmu: error: {failure}", file=sys.stderr)
         return 1

@@ -3,6 +3,8 @@
 import time
 from argparse import Namespace
 
+from finn_lutmu.arguments.data import data_path
+from finn_lutmu.errors import LutmuError
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.accuracy import accuracy, predict
 from finn_lutmu.graph.batches import BatchGraph
@@ -12,12 +14,14 @@ from finn_lutmu.trial_build import to_hardware_layers
 
 
 def run(options: Namespace) -> int:
+    if (path := data_path(options)) is None:
+        raise LutmuError("eval needs samples to run the model on. Give --data.")
     model = load_model(options.model)
     if not any(node.domain.startswith(OP_DOMAIN) for node in model.graph.node):
         model = to_hardware_layers(model)  # as a build does for its base accuracy; and far faster
     graph = BatchGraph(model)
-    samples = evaluation_samples(model, options.data, options.input_scale)
-    check_labels(graph, samples, str(options.data))
+    samples = evaluation_samples(model, path, options.input_scale)
+    check_labels(graph, samples, str(path))
     predict(graph, samples[:1])  # loads the compiled kernels, which is no part of the rate
     start = time.perf_counter()
     score = accuracy(predict(graph, samples), samples.labels)

@@ -36,6 +36,17 @@ class Samples:
         return batch.astype(np.float32).reshape(-1, *self.shape) / np.float32(self.divisor)
 
     @property
+    def image_shape(self) -> tuple[int, int, int, int] | None:
+        """A sample as (planes, height, width, channels), if it is known to be an image."""
+        for shape in map(_without_ones, (self.shape, self.split.x.shape[1:])):
+            if len(shape) == 2:
+                return 1, shape[0], shape[1], 1
+            if len(shape) == 3:
+                first, second, third = shape
+                return (first, second, third, 1) if first <= third else (1, first, second, third)
+        return None
+
+    @property
     def labels(self) -> np.ndarray | None:
         return None if self.split.y is None else self.split.y[self.order]
 

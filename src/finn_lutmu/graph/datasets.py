@@ -49,3 +49,9 @@ def samples_from_array(model: ModelWrapper, inputs: np.ndarray, scale: float | N
     split = checked_split(np.asarray(inputs), None, name)
     divisor = divisor_for(StoredData(name, split, None), _scale(model, scale))
     return as_samples(split, sample_shape(model), divisor, name).shuffled()
+
+
+def check_dataset(graph: BatchGraph, data: Dataset) -> None:
+    """Hold the data against the exact network, before anything is fitted to it."""
+    for samples in (data.train, data.validation, data.test):
+        check_labels(graph, samples, data.name)

@@ -7,6 +7,8 @@ from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.graph.ops import plain_type
 
+TRAINING_RECORD = "lutmu_training"  # the model's metadata on its fine-tuning, in JSON
+
 _MATRIX_TYPES = {"MVAU", "LUTMU", "VVAU", "MatMul", "XnorPopcountMatMul", "Gemm", "Conv"}
 _PREFIX = "lutmu_"  # FINN copies attributes that it does not know when it specialises a node
 

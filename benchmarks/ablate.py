@@ -1,0 +1,63 @@
+"""Fine-tunes one model under several settings, and prints each one's validation accuracy.
+
+A variant is a comma-separated list of options or tuning constants, such as
+`loss=both,bump_width=1`; `default` changes nothing. The test split is never touched.
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+import yaml
+
+from finn_lutmu.config import LutmuConfig, overlay
+from finn_lutmu.fitting.plan import note_layers, plan_layers
+from finn_lutmu.graph.datasets import dataset_for
+from finn_lutmu.graph.files import load_model
+from finn_lutmu.training.schedules import FineTuning
+from finn_lutmu.training.tuning import Tuning
+from finn_lutmu.transformations import SubstituteMVAU
+from finn_lutmu.trial_build import to_hardware_layers
+
+TUNING_KEYS = {field.name for field in dataclasses.fields(Tuning)}
+FIT_KEYS = {"layers", "codebook_length", "codebooks", "tree_depth", "table_bits", "overrides"}
+FIT_KEYS |= {"convolution", "tie_split_dims", "fit_rows", "seed"}
+
+
+def parse(variant: str) -> tuple[LutmuConfig, Tuning]:
+    pairs = [] if variant == "default" else [pair.split("=") for pair in variant.split(",")]
+    values = {key: yaml.safe_load(value) for key, value in pairs}
+    constants = {key: values.pop(key) for key in TUNING_KEYS & values.keys()}
+    return LutmuConfig(**values), Tuning(**constants)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", type=Path)
+    parser.add_argument("variants", nargs="+")
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--config", type=Path, help="the options that all variants share")
+    arguments = parser.parse_args()
+    shared = LutmuConfig.from_file(arguments.config) if arguments.config else LutmuConfig()
+    shared = overlay(shared, LutmuConfig(data=arguments.data))
+    exact = to_hardware_layers(load_model(arguments.model))
+    data, fits = dataset_for(exact, shared), {}
+
+    for variant in arguments.variants:
+        options, tuning = parse(variant)
+        config = overlay(shared, options)
+        note_layers(exact, plan_layers(exact, config))
+        key = config.model_dump_json(include=FIT_KEYS)
+        if key not in fits:
+            fits[key] = exact.transform(SubstituteMVAU(config))
+        _, record = FineTuning(exact, data, config, tuning).run(fits[key])
+        last = record["curve"][-1]["validation"]
+        print(
+            f"{variant}: fitted {record['fitted']:.2%}, last epoch {last:.2%}, "
+            f"kept {record['kept']:.2%}, {record['seconds']:.0f} s",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Hand-written SystemVerilog for the RTL back end, and its test bench."""

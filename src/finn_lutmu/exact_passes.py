@@ -1,0 +1,12 @@
+"""The passes between fine-tuning and partitioning. None of them changes a result."""
+
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.config import LutmuConfig
+from finn_lutmu.transformations import PruneChannels, ReshapeStreams
+
+
+def apply_exact_passes(model: ModelWrapper, config: LutmuConfig) -> ModelWrapper:
+    if config.prune:
+        model = model.transform(PruneChannels()).transform(ReshapeStreams())
+    return model

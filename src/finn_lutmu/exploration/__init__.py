@@ -1,0 +1,1 @@
+"""The search for per-layer settings under a budget."""

@@ -1,0 +1,1 @@
+"""The PyTorch twin of a FINN graph, and the loop that trains it."""

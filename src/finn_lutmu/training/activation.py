@@ -1,0 +1,105 @@
+"""Thresholds that can be trained.
+
+Streamlining has folded batch normalisation into the thresholds. Training goes far better with it,
+so it is put back here, and folded in again on export.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from qonnx.core.datatype import DataType
+from torch import Tensor, nn
+from torch.nn import functional
+
+from finn_lutmu.custom_op.unit import Activation
+from finn_lutmu.training.tuning import Tuning
+
+_EPSILON = 1e-3
+_FARTHEST = 8.0  # standard deviations: a threshold further out is never or always reached
+
+
+class _Staircase(torch.autograd.Function):
+    """Counts the whole numbers from 1 to `steps` that x reaches. Gradients pass near that range."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, steps: int, margin: float) -> Tensor:
+        context.save_for_backward(x)
+        context.window = 0.5 - margin, steps + 0.5 + margin
+        return x.clamp(0, steps).floor_()
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        clip = torch.ops.aten.hardtanh_backward
+        return clip(gradients[0], *context.saved_tensors, *context.window), None, None
+
+
+class TrainableActivation(nn.Module):
+    """Evenly spaced thresholds, with a gain and a bias for each channel.
+
+    The gain is kept positive, as thresholds cannot express a negative one.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    levels_per_deviation: Tensor
+
+    def __init__(self, activation: Activation, whole_inputs: bool, tuning: Tuning) -> None:
+        super().__init__()
+        self._initial, self._whole_inputs, self._tuning = activation, whole_inputs, tuning
+        self._calibrated = False
+        channels, self._steps = activation.thresholds.shape
+        self.log_gain = nn.Parameter(torch.zeros(channels))
+        self.bias = nn.Parameter(torch.zeros(channels))
+        for name in ("mean", "variance", "levels_per_deviation"):
+            self.register_buffer(name, torch.ones(channels))
+
+    @torch.no_grad()
+    def _calibrate(self, rows: Tensor) -> None:
+        """Set the normalisation so that it decides this batch as the thresholds did."""
+        thresholds = rows.new_tensor(np.array(self._initial.thresholds)).clamp(-1e9, 1e9)
+        if self._whole_inputs and (thresholds == thresholds.round()).all():
+            thresholds -= 0.5
+        self.mean.copy_(rows.mean(0))
+        self.variance.copy_(rows.var(0, correction=0))
+        deviation = (self.variance + _EPSILON).sqrt()
+        lowest, highest = thresholds.aminmax(dim=1)
+        # A single threshold has no spacing; this one passes gradients within a deviation of it.
+        spacing = (highest - lowest) / (self._steps - 1) / deviation if self._steps > 1 else 2
+        spacing = (spacing * torch.ones_like(deviation)).clamp(0.02, 2 * _FARTHEST)
+        self.levels_per_deviation.copy_(1 / spacing)
+        reach = _FARTHEST + spacing * self._steps / 2
+        self.bias.copy_(((self.mean - (lowest + highest) / 2) / deviation).clamp(-reach, reach))
+        self._margin = self._tuning.margin * float(self.levels_per_deviation.median())
+        self._calibrated = True
+
+    @torch.no_grad()
+    def thresholds(self) -> Tensor:
+        """(channels, steps), in the units of the input."""
+        if not self._calibrated:
+            return self.mean.new_tensor(np.array(self._initial.thresholds))
+        levels = torch.arange(self._steps, device=self.mean.device) - (self._steps - 1) / 2
+        normalised = levels / self.levels_per_deviation[:, None] - self.bias[:, None]
+        scale = (self.variance + _EPSILON).sqrt() / self.log_gain.exp()
+        return self.mean[:, None] + scale[:, None] * normalised
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.training:
+            counts = self._normalised_counts(x.flatten(0, -2)).view(x.shape)
+        else:
+            counts = torch.zeros_like(x)
+            for threshold in self.thresholds().T.contiguous():
+                counts += x >= threshold
+        if self._initial.datatype == DataType["BIPOLAR"]:
+            return 2 * counts - 1
+        return counts + self._initial.bias if self._initial.bias else counts
+
+    def _normalised_counts(self, rows: Tensor) -> Tensor:
+        if not self._calibrated:
+            self._calibrate(rows)
+        gain = self.levels_per_deviation * self.log_gain.exp()
+        bias = self.levels_per_deviation * self.bias + (self._steps + 1) / 2
+        levels = functional.batch_norm(
+            rows, self.mean, self.variance, gain, bias, len(rows) > 1, eps=_EPSILON
+        )
+        return _Staircase.apply(levels, self._steps, self._margin)

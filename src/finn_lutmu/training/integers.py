@@ -1,0 +1,37 @@
+"""Integer parameters that gradients can move."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from finn_lutmu.graph.ops.base import to_tensor
+
+
+class RoundThrough(torch.autograd.Function):
+    """Rounds `middle + reach * latent` in two passes, and lets the gradient through."""
+
+    @staticmethod
+    def forward(context: Any, latent: Tensor, middle: float, reach: float) -> Tensor:
+        context.reach = reach
+        return torch.add(latent.new_tensor(middle), latent, alpha=reach).round_()
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        return gradients[0] * context.reach, None, None
+
+
+class Integers(nn.Module):
+    """Whole numbers from `lowest` to `highest`, trained as reals from -1 to 1."""
+
+    def __init__(self, values: np.ndarray, lowest: float, highest: float) -> None:
+        super().__init__()
+        self.middle, self._reach = (lowest + highest) / 2, (highest - lowest) / 2 + 0.49
+        self.latent = nn.Parameter(to_tensor((values - self.middle) / self._reach))
+
+    def forward(self) -> Tensor:
+        return RoundThrough.apply(self.latent, self.middle, self._reach)
+
+    def constrain(self) -> None:
+        self.latent.data.clamp_(-1, 1)

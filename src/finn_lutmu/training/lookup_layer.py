@@ -1,0 +1,176 @@
+"""The trainable stand-in for a LUT-MU."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from qonnx.core.datatype import BaseDataType, DataType
+from torch import Tensor, nn
+
+from finn_lutmu.custom_op.unit import Activation, Rescale
+from finn_lutmu.graph.ops.base import to_tensor
+from finn_lutmu.graph.ops.matrix import LookupLayer
+from finn_lutmu.graph.windows import Value, Windows, unfolded
+from finn_lutmu.training.activation import TrainableActivation
+from finn_lutmu.training.integers import Integers, RoundThrough
+from finn_lutmu.training.layers import TwinLayer, exported, merged_columns
+from finn_lutmu.training.lookup import SoftTrees, look_up, one_hot_leaves
+from finn_lutmu.training.precision import convolution_type
+from finn_lutmu.training.tuning import Tuning
+
+
+class TwinTrees(nn.Module):
+    dims: Tensor
+    initial_values: Tensor
+    deviations: Tensor
+
+    def __init__(
+        self, dims: np.ndarray, values: np.ndarray, kind: BaseDataType, tuning: Tuning
+    ) -> None:
+        super().__init__()
+        self._step = 2 if kind == DataType["BIPOLAR"] else 1
+        self._range, self._tuning = (kind.min(), kind.max() - 0.01), tuning
+        self._calibrated = False
+        self.register_buffer("dims", torch.tensor(dims, dtype=torch.int64))
+        self.register_buffer("initial_values", to_tensor(values + self._step / 2))
+        self.register_buffer("deviations", torch.ones(dims.shape))
+        self.moves = nn.Parameter(torch.zeros(values.shape), requires_grad=kind.bitwidth() > 1)
+        self._levels = [level for level in range(dims.shape[1]) for _ in range(2**level)]
+
+    def values(self) -> Tensor:
+        if not (self.moves.requires_grad and self._calibrated):
+            return self.initial_values
+        return self.initial_values + self.moves * self.deviations[:, self._levels]
+
+    def forward(self, rows: Tensor) -> SoftTrees:
+        if self.training and not self._calibrated:
+            self.deviations.copy_(rows.detach().std(0, correction=0)[self.dims].clamp(min=0.5))
+            self._calibrated = True
+        # No narrower than the gap between two input values, which would hide every neighbour.
+        widths = (self._tuning.bump_width * self.deviations).clamp(min=self._step)
+        return SoftTrees(self.dims, self.values(), widths)
+
+    def constrain(self) -> None:
+        """A split value outside the inputs' range would get no more gradient to come back on."""
+        if self.moves.requires_grad:
+            deviations = self.deviations[:, self._levels]
+            self.moves.data.clamp_(
+                *((end - self.initial_values) / deviations for end in self._range)
+            )
+
+
+class TwinLookupLayer(TwinLayer):
+    sides: Tensor
+
+    def __init__(self, op: LookupLayer, tuning: Tuning) -> None:
+        super().__init__()
+        self._op, self._tuning, self._shape = op, tuning, op.batch_shape(op.outputs[0])
+        self._unit = unit = op.unit
+        top = 2**unit.table_bits - 1
+        lifts = (top - unit.table.max(axis=1, keepdims=True)) // 2  # room to move both ways
+        self.table = Integers(unit.table + lifts, 0, top)
+        self.trees = TwinTrees(
+            unit.trees.split_dims, unit.trees.split_values, unit.input_type, tuning
+        )
+
+        # A leaf sees few samples. This part moves all leaves on one side of a level together.
+        codebooks, leaves, outputs = unit.table.shape
+        bits = np.arange(leaves)[:, None] >> np.arange(unit.trees.depth) & 1
+        self.register_buffer("sides", to_tensor(2 * bits - 1), persistent=False)
+        self.shared = nn.Parameter(torch.zeros(codebooks, unit.trees.depth, outputs))
+        self.shared.requires_grad_(tuning.shared_rate > 0)
+
+        lift = lifts.sum(axis=(0, 1))
+        if isinstance(unit.finish, Activation):
+            thresholds = np.ceil(unit.finish.thresholds) + lift[:, None]
+            self.activation = TrainableActivation(
+                replace(unit.finish, thresholds=thresholds), True, tuning
+            )
+        else:
+            self._offsets = unit.finish.offsets - lift * 2**unit.finish.shift
+            self._offset_unit = 2**unit.finish.shift * top
+            self.offset_moves = nn.Parameter(torch.zeros(outputs))
+
+    def _table(self) -> Tensor:
+        if not (self.training and self.shared.requires_grad):
+            return self.table()
+        return _ShareGradient.apply(self.table(), self.shared, self.sides)
+
+    def _offsets_now(self) -> Tensor:
+        moved = RoundThrough.apply(self.offset_moves, 0, self._offset_unit)
+        return moved + moved.new_tensor(self._offsets)
+
+    def _sums(self, x: Value) -> Tensor:
+        table, positions = self._table(), self._unit.positions
+        if isinstance(x, Windows) and x.positions == positions > 1:
+            pixels = x.image.flatten(0, -2)
+            dtype = convolution_type(pixels.device) if self.training else torch.float32
+            marks = one_hot_leaves(pixels, self.trees(pixels), dtype).view(*x.image.shape[:-1], -1)
+            # Centred entries keep the sums small, and with them bfloat16's rounding.
+            centred = (table - self.table.middle).flatten(0, 1).to(dtype)
+            sums = x.over(marks).times(centred).float() + self.table.middle * len(table)
+            return sums if self.training else sums.round()
+        x = unfolded(x)
+        slices = x.reshape(-1, x.shape[-1] // positions)
+        if positions > 1:
+            marks = one_hot_leaves(slices, self.trees(slices), torch.float32)
+            return marks.view(len(slices) // positions, -1) @ table.flatten(0, 1)
+        return look_up(slices, self.trees(slices), table)
+
+    def forward(self, x: Value) -> Tensor:
+        sums, finish = self._sums(self._op.as_vectors(x)).reshape(self._shape), self._unit.finish
+        if isinstance(finish, Rescale):
+            return sums * 2**finish.shift + self._offsets_now()
+        assert self.activation is not None
+        return self.activation(sums)
+
+    def rates(self) -> list[tuple[nn.Parameter, float]]:
+        tuning = self._tuning
+        rates = [(self.table.latent, 1.0), (self.shared, tuning.shared_rate)]
+        rates += [(self.trees.moves, tuning.split_rate), *self._activation_rates(tuning)]
+        return rates if self.activation else [*rates, (self.offset_moves, tuning.norm_rate)]
+
+    def constrain(self) -> None:
+        if self.shared.requires_grad:
+            sides = self.sides.expand(len(self.shared), -1, -1)
+            self.table.latent.data.baddbmm_(sides, self.shared.data)
+            self.shared.data.zero_()
+        self.table.constrain()
+        self.trees.constrain()
+
+    def write_back(self, op: LookupLayer, columns: np.ndarray) -> None:
+        whole, table = op.unit, exported(self.table()).astype(np.int32)
+        floors = table.min(axis=1, keepdims=True)  # taken out again, for narrower sums
+        floor = floors.sum(axis=(0, 1))
+        finish: Activation | Rescale
+        if isinstance(whole.finish, Activation):
+            thresholds = self._thresholds(whole.finish, columns)
+            thresholds[columns] = np.ceil(thresholds[columns]) - floor[:, None]
+            finish = replace(whole.finish, thresholds=thresholds)
+        else:
+            offsets = exported(self._offsets_now()).astype(np.int64) + floor * 2**whole.finish.shift
+            finish = replace(
+                whole.finish, offsets=merged_columns(whole.finish.offsets, offsets, columns, 0)
+            )
+        values = np.floor(exported(self.trees.values())).astype(np.int32)
+        trees = (
+            replace(whole.trees, split_values=values)
+            if self.trees.moves.requires_grad
+            else whole.trees
+        )
+        table = merged_columns(whole.table, table - floors, columns, 2)
+        op.store(replace(whole, trees=trees, table=table, finish=finish))
+
+
+class _ShareGradient(torch.autograd.Function):
+    """`table + sides @ shared`, for a `shared` that is zero: each step is folded into the table."""
+
+    @staticmethod
+    def forward(context: Any, table: Tensor, shared: Tensor, sides: Tensor) -> Tensor:
+        context.sides = sides
+        return table.view_as(table)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        return gradients[0], context.sides.T @ gradients[0], None
