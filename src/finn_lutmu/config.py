@@ -83,6 +83,7 @@ class LutmuConfig(_Options):
     version: _Integer = CONFIG_VERSION
     data: Path | None = None
     input_scale: Annotated[float, Field(gt=0)] | None = None
+    adapt_images: _Flag = False
     seed: Annotated[_Integer, Field(ge=0, lt=2**32)] = 0
 
     layers: Literal["inner", "all"] | tuple[str, ...] = "inner"

@@ -1,4 +1,5 @@
 import gzip
+import shutil
 import struct
 
 import numpy as np
@@ -94,3 +95,32 @@ def test_forms_of_labels(tmp_path, labels):
 def test_bad_arrays_are_refused(tmp_path, arrays, message):
     with pytest.raises(LutmuError, match=message):
         load_npz(tmp_path, (24,), **arrays)
+
+
+def test_idx_files_in_a_subfolder_or_an_archive(tmp_path):
+    raw = tmp_path / "data/MNIST/raw"
+    raw.mkdir(parents=True)
+    (raw / "train-images-idx3-ubyte").write_bytes(idx_bytes(GREY))
+    (raw / "train-images-idx3-ubyte.gz").write_bytes(gzip.compress(idx_bytes(GREY)))
+    archive = shutil.make_archive(str(tmp_path / "mnist"), "zip", tmp_path / "data")
+    for path in (tmp_path / "data", tmp_path / archive):
+        assert np.array_equal(read_data(path).train.x, GREY)
+    shutil.copytree(raw, tmp_path / "data/FashionMNIST/raw")
+    with pytest.raises(LutmuError, match=r"has both FashionMNIST/.* and MNIST/"):
+        read_data(tmp_path / "data")
+
+
+def test_a_gzipped_idx_file_past_the_limit_is_refused_by_its_header(tmp_path):
+    header = struct.pack(">HBB3I", 0, 8, 3, 10**8, 28, 28)
+    (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(gzip.compress(header))
+    with pytest.raises(LutmuError, match="would unpack to 78,400,000,000"):
+        read_data(tmp_path)
+
+
+def test_a_folder_of_npy_files_is_mapped_not_read(tmp_path):
+    np.save(tmp_path / "X_train.npy", GREY)
+    np.save(tmp_path / "y_train.npy", LABELS)
+    stored = read_data(tmp_path).train
+    assert isinstance(stored.x, np.memmap)
+    assert np.array_equal(stored.x, GREY)
+    assert np.array_equal(stored.y, LABELS)

@@ -1,7 +1,7 @@
 """Data as it is stored, before it is fitted to a model."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _CHECK_ELEMENTS = 2**24  # at a time, so that a memory-mapped file is never held
 
 
 class Split(NamedTuple):
-    x: np.ndarray
+    x: Any  # an array, or ImageFiles
     y: np.ndarray | None = None
 
 

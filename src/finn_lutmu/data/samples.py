@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from finn_lutmu.data.arrays import Split, StoredData
+from finn_lutmu.data.images import ImageFiles, LazyImages, adapted
 from finn_lutmu.errors import LutmuError
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 5000
@@ -16,7 +17,8 @@ _SPLIT_SEED = 0  # fixed, so that a base model and every build on it hold out th
 class Samples:
     """Some of a stored split's samples. They become floats a batch at a time."""
 
-    split: Split
+    x: np.ndarray | LazyImages
+    y: np.ndarray | None
     order: np.ndarray
     shape: tuple[int, ...]
     axes: tuple[int, ...]  # the transposition of a stored batch
@@ -32,13 +34,13 @@ class Samples:
         return replace(self, order=np.random.default_rng(_SPLIT_SEED).permutation(self.order))
 
     def inputs(self, which: slice | np.ndarray = slice(None)) -> np.ndarray:
-        batch = self.split.x[self.order[which]].transpose(self.axes)
+        batch = self.x[self.order[which]].transpose(self.axes)
         return batch.astype(np.float32).reshape(-1, *self.shape) / np.float32(self.divisor)
 
     @property
     def image_shape(self) -> tuple[int, int, int, int] | None:
         """A sample as (planes, height, width, channels), if it is known to be an image."""
-        for shape in map(_without_ones, (self.shape, self.split.x.shape[1:])):
+        for shape in map(_without_ones, (self.shape, self.x.shape[1:])):
             if len(shape) == 2:
                 return 1, shape[0], shape[1], 1
             if len(shape) == 3:
@@ -48,7 +50,7 @@ class Samples:
 
     @property
     def labels(self) -> np.ndarray | None:
-        return None if self.split.y is None else self.split.y[self.order]
+        return None if self.y is None else self.y[self.order]
 
 
 @dataclass(frozen=True)
@@ -76,20 +78,28 @@ def _axes_for(stored: tuple[int, ...], wanted: tuple[int, ...], name: str) -> tu
         return plain
     raise LutmuError(
         f"{name} has samples of shape {stored}, and the model takes {wanted}. "
-        "Give data of that shape, with the samples along the first axis."
+        "Give data of that shape, with the samples along the first axis, or have images resized "
+        "with --adapt-images."
     )
 
 
-def default_divisor(x: np.ndarray) -> float:
+def default_divisor(x: np.ndarray | ImageFiles) -> float:
     """255 for 8-bit images, even if they were stored in a wider integer type."""
-    if x.dtype == np.uint8:
+    if isinstance(x, ImageFiles) or x.dtype == np.uint8:
         return 255
     return 255 if x.dtype.kind in "iu" and x.min() >= 0 and 127 < x.max() <= 255 else 1
 
 
-def as_samples(split: Split, shape: tuple[int, ...], divisor: float, name: str) -> Samples:
-    axes = _axes_for(split.x.shape[1:], shape, name)
-    return Samples(split, np.arange(len(split.x)), shape, axes, divisor)
+def as_samples(
+    split: Split, shape: tuple[int, ...], divisor: float, name: str, adapt_images: bool = False
+) -> Samples:
+    if isinstance(split.x, ImageFiles):
+        x = split.x.fitted(shape, name)
+    else:
+        x = adapted(split.x, shape) if adapt_images else split.x
+    return Samples(
+        x, split.y, np.arange(len(x)), shape, _axes_for(x.shape[1:], shape, name), divisor
+    )
 
 
 def _hold_out(samples: Samples) -> tuple[Samples, Samples]:
@@ -103,8 +113,13 @@ def divisor_for(data: StoredData, scale: float | None) -> float:
     return 1 / scale if scale else default_divisor(split.x)
 
 
-def prepare(data: StoredData, shape: tuple[int, ...], scale: float | None = None) -> Dataset:
-    """Hold out validation data, and test data too if none is stored."""
+def prepare(
+    data: StoredData, shape: tuple[int, ...], scale: float | None = None, adapt_images: bool = False
+) -> Dataset:
+    """Hold out validation data, and test data too if none is stored.
+
+    Image files are always brought to `shape`; arrays of images only with `adapt_images`.
+    """
     needed = 2 if data.test else 3
     if data.train is None or len(data.train.x) < needed:
         raise LutmuError(
@@ -112,9 +127,9 @@ def prepare(data: StoredData, shape: tuple[int, ...], scale: float | None = None
             "few to fit on and hold some out. Give a few hundred or more."
         )
     divisor = divisor_for(data, scale)
-    train = as_samples(data.train, shape, divisor, data.name).shuffled()
+    train = as_samples(data.train, shape, divisor, data.name, adapt_images).shuffled()
     if data.test is None:
         train, test = _hold_out(train)
     else:
-        test = as_samples(data.test, shape, divisor, data.name)
+        test = as_samples(data.test, shape, divisor, data.name, adapt_images)
     return Dataset(data.name, *_hold_out(train), test)

@@ -1,0 +1,166 @@
+"""The files in a folder or an archive, seen alike. No archive's names ever reach the disk."""
+
+import lzma
+import os
+import re
+import shutil
+import tarfile
+import tempfile
+import weakref
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from finn_lutmu.data.limits import check_expansion
+from finn_lutmu.errors import LutmuError
+
+ARCHIVE_SUFFIX = re.compile(r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))$", re.I)
+_HIDDEN = re.compile(r"(^|/)(\.|__MACOSX(/|$)|@eaDir(/|$))")
+_COMPRESSED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
+# zipfile raises RuntimeError for a password or an unknown compression.
+_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError)
+
+
+class _Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def read(self, key: Any) -> bytes:
+        return (self.path / key).read_bytes()
+
+
+class File(NamedTuple):
+    name: str  # from the top of the data, with slashes; an archive counts as a folder
+    store: "_Folder | _Zip | _Tar"
+    key: Any
+
+    @property
+    def base_name(self) -> str:
+        return self.name.rpartition("/")[2]
+
+    def read(self) -> bytes:
+        return self.store.read(self.key)
+
+    def __str__(self) -> str:
+        if isinstance(self.store, _Folder):
+            return str(self.store.path / self.name)
+        return f"{self.name.partition('/')[2]} in {self.store.path}"
+
+
+@contextmanager
+def _reading(archive: Path) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE:
+        raise LutmuError(
+            f"{archive} is cut off, locked, or no tar or zip archive. Copy it again, or unpack it."
+        ) from None
+
+
+class _Zip:
+    def __init__(self, path: Path) -> None:
+        self.path, self._archive = path, zipfile.ZipFile(path)
+
+    def members(self) -> Iterator[tuple[str, Any]]:
+        members = self._archive.infolist()
+        check_expansion(self.path, self.path.stat().st_size, sum(m.file_size for m in members))
+        return ((m.filename.replace("\\", "/"), m) for m in members if not m.is_dir())
+
+    def read(self, key: Any) -> bytes:
+        with _reading(self.path), self._archive.open(key) as member:
+            return member.read(key.file_size)
+
+
+class _Tar:
+    """A plain tar is read in place. A compressed one cannot seek, so it is copied out once."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._copy = path, None
+        with path.open("rb") as file:
+            if file.read(6).startswith(_COMPRESSED):
+                self._copy = tempfile.TemporaryFile()  # noqa: SIM115
+                weakref.finalize(self, self._copy.close)
+
+    def members(self) -> Iterator[tuple[str, Any]]:
+        packed_bytes = self.path.stat().st_size
+        places: dict[str, tuple[int, int]] = {}
+        with tarfile.open(self.path) as archive:
+            while member := archive.next():
+                vars(archive)["members"].clear()  # or tarfile keeps every header
+                check_expansion(self.path, packed_bytes, member.offset_data + member.size)
+                if member.islnk() and member.linkname in places:
+                    places[member.name] = places[member.linkname]
+                elif not member.isfile():
+                    continue
+                elif self._copy and (content := archive.extractfile(member)):
+                    places[member.name] = self._copy.tell(), member.size
+                    shutil.copyfileobj(content, self._copy)
+                else:
+                    places[member.name] = member.offset_data, member.size
+                yield member.name, places[member.name]
+            # tarfile takes a cut between two members for the end, which is a block of zeros.
+            archive.fileobj.seek(archive.offset)
+            if archive.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+                raise EOFError
+        if self._copy:
+            self._copy.flush()
+
+    def read(self, key: Any) -> bytes:
+        offset, size = key
+        if self._copy:
+            return os.pread(self._copy.fileno(), size, offset)
+        with self.path.open("rb") as file:
+            file.seek(offset)
+            return file.read(size)
+
+
+def _archive_files(path: Path, prefix: str, unless_unpacked: bool = False) -> list[File]:
+    with _reading(path):
+        store = _Zip(path) if path.suffix.lower() == ".zip" else _Tar(path)
+        named = ((name.removeprefix("./").lstrip("/"), key) for name, key in store.members())
+        visible = ((name, key) for name, key in named if not _HIDDEN.search(name))
+        first = next(visible, None)
+        if first is None or (unless_unpacked and (path.parent / first[0]).exists()):
+            return []
+        return [File(f"{prefix}/{name}", store, key) for name, key in chain([first], visible)]
+
+
+def walk(top: Path) -> Iterator[tuple[Path, list[str]]]:
+    """Each visible folder with the names of its visible files. Links are followed, but no loop."""
+    ancestors = {str(top): {top.resolve()}}
+    for place, folders, names in os.walk(top, onerror=_refuse, followlinks=True):
+        above = ancestors.pop(place)
+        targets = {name: Path(place, name).resolve() for name in sorted(folders)}
+        folders[:] = [n for n in targets if not _HIDDEN.search(n) and targets[n] not in above]
+        ancestors.update({str(Path(place, n)): above | {targets[n]} for n in folders})
+        yield Path(place), [name for name in names if not _HIDDEN.search(name)]
+
+
+def _refuse(error: OSError) -> None:
+    raise LutmuError(f"cannot read {error.filename}: {error.strerror}. Check its permissions.")
+
+
+def top_files(folder: Path) -> list[File]:
+    store = _Folder(folder)
+    return [File(name, store, name) for name in sorted(next(walk(folder))[1])]
+
+
+def all_files(path: Path) -> list[File]:
+    """Sorted by name. Archives in a folder are opened, unless they lie beside their content."""
+    if path.is_file():
+        files = _archive_files(path, ARCHIVE_SUFFIX.sub("", path.name))
+    else:
+        files, store = [], _Folder(path.absolute())
+        for folder, names in walk(store.path):
+            prefix = "".join(f"{part}/" for part in folder.relative_to(store.path).parts)
+            for name in (prefix + name for name in names):
+                stem = ARCHIVE_SUFFIX.sub("", name)
+                if stem == name:
+                    files.append(File(name, store, name))
+                elif not (path / stem).is_dir():
+                    files += _archive_files(store.path / name, stem, unless_unpacked=True)
+    return sorted({file.name: file for file in files}.values(), key=lambda file: file.name)

@@ -1,0 +1,210 @@
+import io
+import shutil
+import tarfile
+import tracemalloc
+import zipfile
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from finn_lutmu import LutmuError
+from finn_lutmu.data import images
+from finn_lutmu.data.read import read_data
+from finn_lutmu.data.samples import as_samples, prepare
+
+PIXELS = np.random.default_rng(0).integers(256, size=(18, 6, 8, 3), dtype=np.uint8)
+CLASSES, SHAPE = ("bus", "café au lait", "train"), (3, 6, 8)
+EXPECTED = PIXELS.transpose(0, 3, 1, 2).astype(np.float32) / 255
+
+
+def save(path, pixels):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(pixels).save(path)
+
+
+def write_classes(folder, pixels, names=CLASSES, suffix=".png"):
+    for index, image in enumerate(pixels):
+        save(folder / names[index * len(names) // len(pixels)] / f"{index:02}{suffix}", image)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    folder = tmp_path / "mes données"
+    write_classes(folder / "train", PIXELS[:12])
+    write_classes(folder / "test", PIXELS[12:], suffix=".PNG")
+    for junk in (".DS_Store", "train/bus/._00.png", "__MACOSX/a.png", "test/bus/Thumbs.db"):
+        (folder / junk).parent.mkdir(exist_ok=True)
+        (folder / junk).write_bytes(b"junk")
+    return folder
+
+
+def assert_clean(path):
+    data = prepare(read_data(path), SHAPE)
+    assert np.array_equal(data.test.inputs(), EXPECTED[12:])
+    assert data.test.labels.tolist() == [0, 0, 1, 1, 2, 2]
+    assert np.array_equal(data.train.inputs(), EXPECTED[data.train.order])
+    assert np.array_equal(data.train.labels, data.train.order // 4)
+    assert (len(data.train), len(data.validation)) == (10, 2)
+
+
+@pytest.mark.parametrize("held_back", ["test", "Val", "validation", "seg_test"])
+def test_a_folder_of_splits(folder, held_back):
+    (folder / "test").rename(folder / held_back)
+    assert_clean(folder)
+
+
+@pytest.mark.parametrize("form", ["zip", "tar", "gztar", "bztar", "xztar"])
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_an_archive_gives_what_its_folder_gives(tmp_path, folder, form, wrapped):
+    inside = (tmp_path, folder.name) if wrapped else (folder,)
+    assert_clean(tmp_path / shutil.make_archive(str(tmp_path / "set"), form, *inside))
+
+
+@pytest.mark.parametrize("unpacked", [False, True])
+def test_a_folder_with_an_archive_for_each_split(folder, unpacked):
+    shutil.make_archive(str(folder / "train"), "xztar", folder, "train")
+    shutil.make_archive(str(folder / "test"), "zip", folder / "test")
+    if not unpacked:
+        shutil.rmtree(folder / "train")
+        shutil.rmtree(folder / "test")
+    assert_clean(folder)
+
+
+def test_an_archive_beside_its_content_is_not_read_twice(tmp_path, folder):
+    shutil.make_archive(str(tmp_path / "download"), "gztar", tmp_path, folder.name)
+    assert_clean(tmp_path)
+
+
+def test_linked_folders_are_followed_but_no_loop(tmp_path, folder):
+    (folder / "train/bus").rename(tmp_path / "elsewhere")
+    (folder / "train/bus").symlink_to(tmp_path / "elsewhere")
+    (folder / "test/up").symlink_to(folder)
+    assert_clean(folder)
+
+
+def test_without_a_split_a_class_may_be_called_train(folder):
+    stored = read_data(folder / "train")
+    assert stored.test is None
+    assert stored.train.y.tolist() == [0] * 4 + [1] * 4 + [2] * 4
+
+
+def test_numbers_as_names_are_the_labels(tmp_path):
+    write_classes(tmp_path, PIXELS[:3], ("2", "10", "007"))
+    assert read_data(tmp_path).train.y.tolist() == [2, 7, 10]
+
+
+def test_a_test_split_may_lack_classes(folder):
+    shutil.rmtree(folder / "test/bus")
+    assert read_data(folder).test.y.tolist() == [1, 1, 2, 2]
+    shutil.rmtree(folder / "test/train")
+    assert read_data(folder).test.y.tolist() == [1, 1]
+
+
+def test_a_labelled_validation_split_is_taken_over_an_unlabelled_test_split(folder):
+    (folder / "test").rename(folder / "val")
+    save(folder / "test/0.png", PIXELS[0])
+    assert_clean(folder)
+
+
+def test_modes_and_sizes_are_mixed(tmp_path):
+    shade = np.full((6, 8), 100, np.uint8)
+    wide = np.pad(np.full((12, 24), 100, np.uint8), ((0, 0), (20, 20)))  # the sides are cut off
+    for index, pixels in enumerate(
+        [shade, wide, np.dstack([shade] * 4), np.dstack([shade] * 2), shade * np.uint16(257)]
+    ):
+        save(tmp_path / f"{index}.png", pixels)
+    Image.fromarray(shade).resize((64, 48)).convert("CMYK").save(tmp_path / "5.JPG")
+    Image.fromarray(shade).convert("P").save(tmp_path / "6.gif")
+    stored = read_data(tmp_path)
+    assert stored.train.y is None
+    for shape in (SHAPE, (1, 6, 8), (6, 8, 3), (48,), (25,)):
+        inputs = as_samples(stored.train, shape, 1, "").inputs()
+        assert np.array_equal(inputs, np.full((7, *shape), 100))
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int64, np.float32])
+def test_arrays_are_adapted_on_request_as_files_are(tmp_path, folder, dtype):
+    x = PIXELS.astype(dtype) / 255 if dtype is np.float32 else PIXELS.astype(dtype)
+    np.savez(tmp_path / "rgb.npz", x_train=x[:12], x_test=x[12:])
+    with pytest.raises(LutmuError, match="--adapt-images"):
+        prepare(read_data(tmp_path / "rgb.npz"), (3, 12, 12))
+    for shape in ((3, 12, 12), (1, 4, 4), (5, 5, 3), (16,)):
+        from_files = prepare(read_data(folder), shape).test
+        from_array = prepare(read_data(tmp_path / "rgb.npz"), shape, adapt_images=True).test
+        assert np.allclose(from_array.inputs(), from_files.inputs(), atol=1.5 / 255)
+        assert from_array.image_shape == from_files.image_shape
+
+
+def test_grey_arrays_feed_a_colour_model(tmp_path):
+    np.savez(tmp_path / "grey.npz", x_train=PIXELS[..., 0], x_test=PIXELS[..., 0])
+    data = prepare(read_data(tmp_path / "grey.npz"), SHAPE, adapt_images=True)
+    assert np.array_equal(data.test.inputs(), EXPECTED[:, [0, 0, 0]])
+
+
+def test_a_large_set_is_decoded_a_batch_at_a_time(folder, monkeypatch):
+    whole = prepare(read_data(folder), (3, 400, 400)).train.inputs(slice(2))
+    monkeypatch.setattr(images, "MEMORY_BYTES", 1000)
+    assert_clean(folder)
+    tracemalloc.start()
+    data = prepare(read_data(folder), (3, 400, 400))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * 400 * 400
+    assert np.array_equal(data.train.inputs(slice(2)), whole)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("train/loose.png", "loose.png lies beside the folders of the classes"),
+        ("test/Bus/0.png", "class 'Bus', which the training split lacks"),
+    ],
+)
+def test_an_ambiguous_folder_is_refused(folder, name, message):
+    save(folder / name, PIXELS[0])
+    with pytest.raises(LutmuError, match=message):
+        read_data(folder)
+
+
+def test_a_bad_image_is_named(folder, monkeypatch):
+    path = folder / "test/bus/00.PNG"
+    path.write_bytes(path.read_bytes()[:60])
+    with pytest.raises(LutmuError, match=r"00\.PNG is cut off"):
+        prepare(read_data(folder), SHAPE)
+    with pytest.raises(LutmuError, match="no grey, RGB or RGBA"):
+        prepare(read_data(folder), (50,))
+    monkeypatch.setattr(images, "MAX_IMAGE_PIXELS", 47)
+    with pytest.raises(LutmuError, match="more than 47 pixels"):
+        prepare(read_data(folder), SHAPE)
+
+
+@pytest.mark.parametrize("form", ["zip", "tar", "gztar", "bztar", "xztar"])
+def test_a_cut_off_archive_is_named(tmp_path, folder, form):
+    path = tmp_path / shutil.make_archive(str(tmp_path / "set"), form, folder)
+    content = path.read_bytes()
+    path.write_bytes(content[: len(content) // 1024 * 512])
+    with pytest.raises(LutmuError, match=f"{path.name} is cut off"):
+        read_data(path)
+
+
+def test_an_archive_past_the_limit_is_refused_by_its_headers(tmp_path):
+    member = tarfile.TarInfo("a/0.png")
+    member.size = 2**32
+    (tmp_path / "big.tar").write_bytes(member.tobuf())
+    for name in ("big.zip", "big.npz"):
+        with zipfile.ZipFile(tmp_path / name, "w") as archive:
+            archive.writestr("x_train.npy", b"")
+            archive.infolist()[0].file_size = 2**31 - 1
+    for name in ("big.tar", "big.zip", "big.npz"):
+        with pytest.raises(LutmuError, match=f"{name} .* would unpack to"):
+            read_data(tmp_path / name)
+
+
+def test_names_in_an_archive_never_reach_the_disk(tmp_path):
+    content = io.BytesIO()
+    Image.fromarray(PIXELS[0]).save(content, "png")
+    with zipfile.ZipFile(tmp_path / "set.zip", "w") as archive:
+        archive.writestr(f"{tmp_path}/a/0.png", content.getvalue())
+    assert len(read_data(tmp_path / "set.zip").train.x) == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["set.zip"]
