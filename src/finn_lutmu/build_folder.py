@@ -17,6 +17,10 @@ class BuildFolder:
         return self.root / "report" / "lutmu.json"
 
     @property
+    def report_page(self) -> Path:
+        return self.report.with_suffix(".html")
+
+    @property
     def folding(self) -> Path:
         return self.root / "report" / "auto_folding_config.json"
 

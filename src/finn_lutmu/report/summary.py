@@ -1,6 +1,7 @@
-"""The content of report/lutmu.json. docs/formats.md describes it."""
+"""The content of report/lutmu.json. docs/report.md describes it."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -39,17 +40,31 @@ def _ops_by_layer(dataflow: ModelWrapper) -> dict[str, Any]:
     return {display_name(op.onnx_node): op for op in ops if read_note(op.onnx_node, "layer")}
 
 
+def _counted(op: Any, *prefixes: str) -> list[tuple[int, list[int]]]:
+    """FINN's counts, each with the widths in its key, such as op_mac_4bx4b or param_table_4b."""
+    return [
+        (int(count), [int(width) for width in re.findall(r"(\d+)b", key)])
+        for key, count in op.get_op_and_param_counts().items()
+        if key.startswith(prefixes)
+    ]
+
+
+def _addend_bits(widths: list[int]) -> int:
+    """The width of a table entry, or of a product. A 1-bit factor adds nothing to it."""
+    return max(widths) if min(widths) == 1 else sum(widths)
+
+
 def _costs(op: Any, part: str) -> dict[str, Any]:
-    """What one matrix layer takes. Counts have keys such as op_mac_4bx4b or param_table_4b."""
-    counts = op.get_op_and_param_counts()
-    bits = {key: int(key.rpartition("_")[2][:-1]) for key in counts if key.startswith("param_")}
+    """What one matrix layer takes for one frame."""
+    added, stored = _counted(op, "op_mac", "op_add"), _counted(op, "param_weight", "param_table")
+    additions = sum(count for count, _ in added)
     return {
         "cycles": int(op.get_exp_cycles()),
-        "multiplications": int(sum(n for key, n in counts.items() if key.startswith("op_mac"))),
-        "additions": int(
-            sum(n for key, n in counts.items() if key.startswith(("op_mac", "op_add")))
-        ),
-        "parameter_bits": int(sum(counts[k] * bits[k] for k in bits if "threshold" not in k)),
+        "multiplications": sum(count for count, _ in _counted(op, "op_mac")),
+        "additions": additions,
+        "parameter_bits": sum(n * widths[0] for n, widths in stored + _counted(op, "param_split")),
+        "bits_read": sum(additions * widths[0] for _, widths in stored),
+        "adder_bits": sum(count * _addend_bits(widths) for count, widths in added),
         "resources": {**resources_of(op, part), "source": "estimate"},
     }
 

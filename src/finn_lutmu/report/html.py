@@ -1,0 +1,72 @@
+"""Renders a report as one page that needs no script, no font and no other file."""
+
+import math
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import jinja2
+
+_MOST_TICKS = 6
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Round ticks that enclose some values, and a value's place between the outer two."""
+
+    ticks: list[float]
+
+    @classmethod
+    def around(cls, values: list[float], finest: float) -> "_Axis":
+        least = max((max(values) - min(values)) / (_MOST_TICKS - 1), finest)
+        decade = 10.0 ** math.floor(math.log10(least))
+        step = next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= least)
+        first, last = math.floor(min(values) / step), math.ceil(max(values) / step)
+        return cls([index * step for index in range(first, max(last, first + 1) + 1)])
+
+    def share(self, value: float) -> float:
+        return (value - self.ticks[0]) / (self.ticks[-1] - self.ticks[0])
+
+
+def _chart(values: list[float], first_epoch: int, finest: float) -> dict[str, Any]:
+    points = [(x, y) for x, y in enumerate(values, first_epoch) if math.isfinite(y)]
+    return {
+        "points": points,
+        "x": _Axis.around([0, first_epoch + len(values) - 1], 1),
+        "y": _Axis.around([y for _, y in points] or [0], finest),
+    }
+
+
+def _training_charts(training: dict[str, Any]) -> dict[str, Any]:
+    curve = training["curve"]
+    scores = [training["fitted"], *(epoch["validation"] for epoch in curve)]
+    stages = groupby(range(len(curve)), key=lambda index: curve[index]["stage"])
+    return {
+        "validation": _chart([100 * score for score in scores], 0, 0.1),
+        "loss": _chart([epoch["loss"] for epoch in curve], 1, 0.001),
+        "stage_starts": [next(epochs) for _, epochs in stages][1:],
+    }
+
+
+def _number(value: float | None) -> str:
+    if not isinstance(value, int | float):
+        return "\N{EN DASH}"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _percent(value: float | None, digits: int = 2) -> str:
+    return "\N{EN DASH}" if value is None else f"{value:.{digits}%}"
+
+
+def render_page(report: dict[str, Any]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,  # names come from the user's model and files
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, percent=_percent)
+    charts = _training_charts(report["training"]) if report["training"] else None
+    page = environment.get_template("page.html.j2").render(**report, charts=charts)
+    return page.encode(errors="replace").decode()  # a file name need not be valid Unicode
