@@ -3,13 +3,14 @@
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from finn_lutmu.data.samples import Dataset
-from finn_lutmu.training.checkpoint import RunState
 from finn_lutmu.training.loop import Objective, Recipe, Trainer
 from finn_lutmu.training.objective import predict_with
+from finn_lutmu.training.precision import convolution_type
 
 
 class _Classification(Objective):
@@ -18,7 +19,10 @@ class _Classification(Objective):
         self.network, self._validation, self._batch_size = network, data.validation, batch_size
 
     def forward(self, x: Tensor, labels: Tensor) -> Tensor:
-        return functional.cross_entropy(self.network(x), labels, label_smoothing=0.1)
+        fast = x.ndim == 4 and convolution_type(x.device) == torch.bfloat16
+        with torch.autocast(x.device.type, torch.bfloat16, enabled=fast):
+            scores = self.network(x.contiguous(memory_format=torch.channels_last) if fast else x)
+        return functional.cross_entropy(scores.float(), labels, label_smoothing=0.1)
 
     def constrain(self) -> None:
         if callable(constrain := getattr(self.network, "constrain", None)):
@@ -34,6 +38,12 @@ class _Classification(Objective):
 
 def train_base(
     network: nn.Module, data: Dataset, recipe: Recipe, seed: int, checkpoints: Path
-) -> RunState:
+) -> None:
+    if not recipe.epochs:
+        # Untrained, it still needs the statistics of its batch norms and quantisers.
+        with torch.no_grad():
+            for start in range(0, min(len(data.train) - 1, 10 * 8), 8):
+                network.train()(torch.from_numpy(data.train.inputs(slice(start, start + 8))))
+        return
     objective = _Classification(network, data, recipe.batch_size)
-    return Trainer("base", objective, data.train, recipe, seed).run(checkpoints)
+    Trainer("base", objective, data.train, recipe, seed).run(checkpoints)

@@ -44,13 +44,14 @@ class SFC(nn.Module):
 
 
 def _setup(options: FlowOptions) -> Setup:
+    options.refuse("sfc", "width", "image_size", "pretrained")
     overrides = {
         f"MVAU_{index}": LayerConfig(codebooks=count) for index, count in enumerate(_CODEBOOKS)
     }
     return Setup(
         network=SFC,
         input_shape=(_WIDTHS[0],),
-        recipe=Recipe(epochs=options.base_epochs or 20, batch_size=256, learning_rate=0.006),
+        recipe=Recipe(epochs=options.epochs_for_base(20), batch_size=256, learning_rate=0.006),
         config=LutmuConfig(layers="all", tree_depth=4, table_bits=4, overrides=overrides),
     )
 

@@ -24,12 +24,12 @@ from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.datasets import check_dataset, dataset_for
 from finn_lutmu.graph.files import load_model, save_model
 from finn_lutmu.graph.layers import TRAINING_RECORD
-from finn_lutmu.graph.ops.matrix import mend_popcount_thresholds
 from finn_lutmu.graph.performance import cycles_by_node
 from finn_lutmu.progress import warn
 from finn_lutmu.report import summary
 from finn_lutmu.report.files import write_report
 from finn_lutmu.report.terminal import render_report
+from finn_lutmu.streamlining import settle_converted, streamline_residuals
 from finn_lutmu.training import distributed
 from finn_lutmu.training.schedules import choose_augmentation, choose_loss
 from finn_lutmu.transformations import (
@@ -45,6 +45,7 @@ __all__ = [
     "step_lutmu_fold",
     "step_lutmu_prune",
     "step_lutmu_report",
+    "step_lutmu_streamline",
     "step_lutmu_substitute",
 ]
 
@@ -96,11 +97,17 @@ def step_lutmu_check(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> Mode
 
 
 @_build_step
+def step_lutmu_streamline(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWrapper:
+    """Before step_streamline: move scales and transposes through forks and joins."""
+    return streamline_residuals(model)
+
+
+@_build_step
 def step_lutmu_substitute(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWrapper:
     """After step_convert_to_hw: replace MVAUs with fitted LUT-MUs."""
     data, graph = dataset_for(model, config), BatchGraph(model)
     check_dataset(graph, data)
-    mend_popcount_thresholds(model)
+    model = settle_converted(model)
     note_layers(model, plan_layers(model, config))
     network = model.transform(SubstituteMVAU(config))
     if cfg.folding_config_file or config.E or config.S or config.overrides:
@@ -207,6 +214,12 @@ def add_lutmu_steps(cfg: Any, config: LutmuConfig | None = None) -> Any:
     generated = after_last("step_hw_codegen", "step_generate_hardware") or len(steps)
     additions = [
         (0, [step_lutmu_check]),
+        # A custom flow with no step_streamline brings streamlining of its own.
+        *(
+            [(names.index("step_streamline"), [step_lutmu_streamline])]
+            if "step_streamline" in names
+            else []
+        ),
         (converted, [step_lutmu_substitute, step_lutmu_finetune, step_lutmu_prune]),
         (folded, [step_lutmu_fold]),
         (generated, [step_lutmu_report]),

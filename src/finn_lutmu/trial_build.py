@@ -9,6 +9,7 @@ from typing import Any
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
+from finn_lutmu.streamlining import settle_converted, streamline_residuals
 from finn_lutmu.transformations import FoldLayers
 
 _TO_SPECIALISED = [
@@ -30,12 +31,12 @@ def to_hardware_layers(source: ModelWrapper) -> ModelWrapper:
     """A source model as the LUT-MU steps would meet it."""
     from finn.builder.build_dataflow_config import DataflowBuildConfig
 
-    steps = finn_compat.default_steps()
     cfg = DataflowBuildConfig(output_dir="", synth_clk_period_ns=10.0, generate_outputs=[])
     with scratch_config(cfg) as scratch:
-        return finn_compat.run_steps(
-            source, scratch, steps[: steps.index("step_convert_to_hw") + 1]
-        )
+        model = finn_compat.run_steps(source, scratch, ["step_qonnx_to_finn", "step_tidy_up"])
+        model = streamline_residuals(model)
+        model = finn_compat.run_steps(model, scratch, ["step_streamline", "step_convert_to_hw"])
+        return settle_converted(model)
 
 
 def specialise(network: ModelWrapper, scratch: Any) -> ModelWrapper:

@@ -48,7 +48,9 @@ def test_the_totals_are_those_of_the_perceptron(folder):
 
 def test_a_build_writes_a_page_that_stands_alone(folder):
     report, page = read_report(folder), Page(folder)
-    assert f"accuracy {report['accuracy']['lutmu']:.2%} {report['accuracy']['base']:.2%}" in page.text
+    assert (
+        f"accuracy {report['accuracy']['lutmu']:.2%} {report['accuracy']['base']:.2%}" in page.text
+    )
     assert f"The bottleneck is {report['hardware']['lutmu']['bottleneck']}" in page.text
     assert "24 of 48 removed 24 outputs" in page.text
     assert "blocked: it reaches the graph's output" in page.text

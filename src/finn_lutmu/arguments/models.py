@@ -6,7 +6,11 @@ from typing import Any
 from finn_lutmu.arguments.data import add_data_arguments
 from finn_lutmu.arguments.values import positive
 
-FLOWS = ("sfc",)
+FLOWS = ("sfc", "resnet9", "resnet18", "resnet50")
+
+
+def _epochs(text: str) -> int:
+    return 0 if text.strip() == "0" else positive(int)(text)
 
 
 def add_commands(commands: Any) -> None:
@@ -34,4 +38,8 @@ def _add_build(commands: Any) -> None:
     add("--clock-mhz", type=positive(float), metavar="X", help="the clock rate")
     add("--board", help="with Vivado: go on to a bitstream for this FINN board")
     flows = build.add_argument_group("flows only").add_argument
-    flows("--base-epochs", type=positive(int), metavar="N", help="epochs to train the base model")
+    flows("--base-epochs", type=_epochs, metavar="N", help="epochs to train the base model")
+    flows("--width", type=positive(int), metavar="N", help="a ResNet's first channels (full: 64)")
+    flows("--image-size", type=positive(int), metavar="N", help="a ResNet's input height and width")
+    flows("--pretrained", action="store_true", default=None, help="start from timm's weights")
+    flows("--preset", choices=("paper",), help="fine-tune 25 epochs a layer, then 300 in all")

@@ -52,8 +52,7 @@ def _build_model(options: Namespace, config: LutmuConfig, out: Path) -> dict[str
     source = Path(options.model)
     if not source.suffix and not source.exists():
         raise LutmuError(f"'{source}' is no file and no flow. {suggest(str(source), FLOWS)}")
-    for name in FlowOptions.given(options):
-        raise LutmuError(f"--{name.replace('_', '-')} is for flows, not for {source}. Drop it.")
+    FlowOptions.from_arguments(options).refuse(str(source))
     target = _target(options, Target())
     dataset_for(load_model(source), config)
     with claim(out):
@@ -64,7 +63,7 @@ def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict
     flow = FLOWS[options.model]
     target = _target(options, flow.target)
     with claim(out):
-        run = prepare_flow(flow, FlowOptions(**FlowOptions.given(options)), user_config, out)
+        run = prepare_flow(flow, FlowOptions.from_arguments(options), user_config, out)
         names_layers = isinstance(user_config.layers, tuple)
         shapes_layers = user_config.model_fields_set & {"overrides", *LayerConfig.model_fields}
         if names_layers or shapes_layers or target.folding_file or target.board:

@@ -1,39 +1,20 @@
-"""The LUT-MU's training loops for the CPU. Sums run in an order that no thread count changes."""
+"""The LUT-MU's training loops for the CPU.
+
+They are serial: numba takes a minute to compile them in parallel form, for a small share of a step.
+"""
 
 import numpy as np
-from numba import njit, prange
-
-from finn_lutmu.maddness import kernels
-
-_CHUNKS = 16
+from numba import njit
 
 
-@njit(cache=True, nogil=True, parallel=True)
-def encode(x: np.ndarray, dims: np.ndarray, values: np.ndarray) -> np.ndarray:
-    codes = np.empty((len(x), len(dims)), np.uint8)
-    for chunk in prange(_CHUNKS):
-        start, stop = len(x) * chunk // _CHUNKS, len(x) * (chunk + 1) // _CHUNKS
-        codes[start:stop] = kernels.encode(x[start:stop], dims, values)
-    return codes
-
-
-@njit(cache=True, nogil=True, parallel=True)
-def aggregate(codes: np.ndarray, table: np.ndarray) -> np.ndarray:
-    sums = np.empty((len(codes), table.shape[2]), table.dtype)
-    for chunk in prange(_CHUNKS):
-        start, stop = len(codes) * chunk // _CHUNKS, len(codes) * (chunk + 1) // _CHUNKS
-        sums[start:stop] = kernels.aggregate(codes[start:stop], table)
-    return sums
-
-
-@njit(cache=True, nogil=True, parallel=True)
+@njit(cache=True, nogil=True)
 def neighbour_leaves(
     x: np.ndarray, dims: np.ndarray, values: np.ndarray, codes: np.ndarray
 ) -> np.ndarray:
     """(rows, codebooks, depth + 1): the leaf reached if each decision flipped, then the own."""
     codebooks, depth = dims.shape
     leaves = np.empty((len(x), codebooks, depth + 1), np.uint8)
-    for row in prange(len(x)):
+    for row in range(len(x)):
         for book in range(codebooks):
             leaves[row, book, depth] = codes[row, book]
             for flipped in range(depth):
@@ -45,23 +26,11 @@ def neighbour_leaves(
     return leaves
 
 
-@njit(cache=True, nogil=True, parallel=True, fastmath=True)
-def scatter_gradient(codes: np.ndarray, gradient: np.ndarray, leaves: int) -> np.ndarray:
-    """The table's gradient: each row's goes to the leaves that it reached."""
-    result = np.zeros((codes.shape[1], leaves, gradient.shape[1]), np.float32)
-    for book in prange(codes.shape[1]):
-        for row in range(len(codes)):
-            total, own = result[book, codes[row, book]], gradient[row]
-            for column in range(len(own)):
-                total[column] += own[column]
-    return result
-
-
-@njit(cache=True, nogil=True, parallel=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def leaf_losses(leaves: np.ndarray, table: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """To first order, what each of these leaves adds to the loss. No other leaf is touched."""
     losses = np.empty(leaves.shape, np.float32)
-    for book in prange(leaves.shape[1]):
+    for book in range(leaves.shape[1]):
         for row in range(len(leaves)):
             own = gradient[row]
             for place in range(leaves.shape[2]):
@@ -72,26 +41,25 @@ def leaf_losses(leaves: np.ndarray, table: np.ndarray, gradient: np.ndarray) -> 
     return losses
 
 
-@njit(cache=True, nogil=True, parallel=True)
+@njit(cache=True, nogil=True)
 def mark_leaves(codes: np.ndarray, one: np.ndarray, marks: np.ndarray) -> None:
-    """Fill `marks` (rows, codebooks, leaves) one-hot, as raw bits: numba has no bfloat16."""
-    for row in prange(len(codes)):
-        marks[row] = 0
+    """Set the leaves reached in `marks`, (rows, codebooks, leaves). bfloat16 comes as raw bits."""
+    for row in range(len(codes)):
         for book in range(codes.shape[1]):
             marks[row, book, codes[row, book]] = one[0]
 
 
-@njit(cache=True, nogil=True, parallel=True)
+@njit(cache=True, nogil=True)
 def take_leaves(by_leaf: np.ndarray, leaves: np.ndarray) -> np.ndarray:
     taken = np.empty(leaves.shape, by_leaf.dtype)
-    for row in prange(len(leaves)):
+    for row in range(len(leaves)):
         for book in range(leaves.shape[1]):
             for place in range(leaves.shape[2]):
                 taken[row, book, place] = by_leaf[row, book, leaves[row, book, place]]
     return taken
 
 
-@njit(cache=True, nogil=True, parallel=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def decision_gradients(
     x: np.ndarray,
     dims: np.ndarray,
@@ -103,22 +71,18 @@ def decision_gradients(
     """Gradients of x and of the split values: what a flip would cost, times the surrogate slope."""
     codebooks, depth = dims.shape
     by_input = np.zeros(x.shape, np.float32)
-    by_value = np.zeros((_CHUNKS, codebooks, values.shape[1]), np.float32)
-    for chunk in prange(_CHUNKS):
-        for row in range(len(x) * chunk // _CHUNKS, len(x) * (chunk + 1) // _CHUNKS):
-            for book in range(codebooks):
-                code = np.int64(codes[row, book])
-                for level in range(depth):
-                    node = (1 << level) - 1 + (code >> (depth - level))
-                    direction = np.float32(1 - 2 * ((code >> (depth - 1 - level)) & 1))
-                    cost = direction * (losses[row, book, level] - losses[row, book, depth])
-                    width = widths[book, level]
-                    distance = (x[row, dims[book, level]] - values[book, node]) / width
-                    damping = np.float32(1) + distance * distance
-                    pull = cost / (width * damping * damping)
-                    by_input[row, dims[book, level]] += pull
-                    by_value[chunk, book, node] -= pull
-    total = np.zeros(values.shape, np.float32)
-    for chunk in range(_CHUNKS):
-        total += by_value[chunk]
-    return by_input, total
+    by_value = np.zeros(values.shape, np.float32)
+    for row in range(len(x)):
+        for book in range(codebooks):
+            code = np.int64(codes[row, book])
+            for level in range(depth):
+                node = (1 << level) - 1 + (code >> (depth - level))
+                direction = np.float32(1 - 2 * ((code >> (depth - 1 - level)) & 1))
+                cost = direction * (losses[row, book, level] - losses[row, book, depth])
+                width = widths[book, level]
+                distance = (x[row, dims[book, level]] - values[book, node]) / width
+                damping = np.float32(1) + distance * distance
+                pull = cost / (width * damping * damping)
+                by_input[row, dims[book, level]] += pull
+                by_value[book, node] -= pull
+    return by_input, by_value

@@ -6,11 +6,11 @@ flipping it would make, times a bump around its split value: 1 / (w (1 + (distan
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
+from finn_lutmu.maddness.kernels import aggregate, encode, scatter_rows
 from finn_lutmu.training import kernels
 
 
@@ -26,9 +26,8 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _encode(context: Any, x: Tensor, trees: SoftTrees) -> np.ndarray:
-    numba.set_num_threads(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
     context.x, context.trees = _array(x), [_array(part) for part in trees]
-    context.codes = kernels.encode(context.x, *context.trees[:2])
+    context.codes = encode(context.x, *context.trees[:2])
     return context.codes
 
 
@@ -49,14 +48,13 @@ class _SparseLookup(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: Tensor, values: Tensor, table: Tensor, trees: SoftTrees) -> Tensor:
         context.table = _array(table)
-        return torch.from_numpy(kernels.aggregate(_encode(context, x, trees), context.table))
+        return torch.from_numpy(aggregate(_encode(context, x, trees), context.table))
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         gradient, table = _array(gradients[0]), context.table
-        by_table = torch.from_numpy(
-            kernels.scatter_gradient(context.codes, gradient, table.shape[1])
-        )
+        by_table = torch.zeros(table.shape)
+        scatter_rows(context.codes, gradient, by_table.numpy())
         if not any(context.needs_input_grad[:2]):
             return None, None, by_table, None
         losses = kernels.leaf_losses(_neighbours(context), table, gradient)
@@ -68,7 +66,7 @@ class _OneHotLeaves(torch.autograd.Function):
     def forward(
         context: Any, x: Tensor, values: Tensor, trees: SoftTrees, dtype: torch.dtype
     ) -> Tensor:
-        marks = torch.empty(len(x), len(values), values.shape[1] + 1, dtype=dtype)
+        marks = torch.zeros(len(x), len(values), values.shape[1] + 1, dtype=dtype)
         one = _array(torch.ones(1, dtype=dtype))
         kernels.mark_leaves(_encode(context, x, trees), one, _array(marks))
         return marks

@@ -90,6 +90,7 @@ class FineTuning:
             "fitted": before,
             "kept": max(before, after),
             "seconds": self._seconds,
+            "processes": distributed.process_count(),
             "curve": self._curve,
         }
 

@@ -46,7 +46,7 @@ def trainable_ops(graph: BatchGraph) -> list[Op]:
     for op in _downstream_of(ops, LookupLayer):
         if not op.differentiable:
             raise LutmuError(
-                f"node {op.node.name} is a {op.node.op_type}, which fine-tuning cannot train "
+                f"node {op.node.name} is of the type {op.node.op_type}, which training cannot pass "
                 "through. Set epochs to 0, or keep the layers before it exact."
             )
     stopped = graph.ops_for(name for op in ops if not op.differentiable for name in op.outputs)

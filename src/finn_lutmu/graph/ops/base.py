@@ -13,6 +13,8 @@ from qonnx.core.onnx_exec import execute_node
 from qonnx.custom_op.registry import getCustomOp
 from torch import Tensor
 
+from finn_lutmu.graph.rewriter import attribute_of
+
 
 class Flow(Enum):
     """How channels, the last axis, pass through an op."""
@@ -57,11 +59,7 @@ class Op:
         self.outputs = list(node.output)
 
     def attribute(self, name: str, default: Any = None) -> Any:
-        for stored in self.node.attribute:
-            if stored.name == name:
-                value = onnx.helper.get_attribute_value(stored)
-                return value.decode() if isinstance(value, bytes) else value
-        return default
+        return attribute_of(self.node, name, default)
 
     def constant(self, place: int) -> np.ndarray:
         return np.array(self.model.get_initializer(self.node.input[place]))

@@ -1,0 +1,66 @@
+"""ResNet-9 for CIFAR-10, with all convolutions but the first replaced."""
+
+from torch import Tensor, nn
+
+from finn_lutmu.build import Target
+from finn_lutmu.build_flows import quantised_layers as layers
+from finn_lutmu.build_flows.flow import Flow, FlowOptions, Setup
+from finn_lutmu.config import LutmuConfig
+from finn_lutmu.training.augment import Augmentation
+from finn_lutmu.training.loop import Recipe
+
+XCZU19EG = "xczu19eg-ffvc1760-2-i"
+_SCORE_SCALE = 0.25  # maxima of ReLUs are large, and would start the softmax saturated
+
+
+def _normalised(inputs: int, outputs: int) -> list[nn.Module]:
+    return [layers.convolution(inputs, outputs, 3), nn.BatchNorm2d(outputs)]
+
+
+class _Stage(nn.Module):
+    """A convolution, a pool and a residual block. One quantiser ends both inputs of the add."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.entry = nn.Sequential(*_normalised(inputs, outputs))
+        self.branch = nn.Sequential(
+            *_normalised(outputs, outputs), layers.relu(), *_normalised(outputs, outputs)
+        )
+        self.shared, self.pool = layers.relu(), nn.MaxPool2d(2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.pool(self.shared(self.entry(x)))
+        return x + self.shared(self.branch(x))
+
+
+class ResNet9(nn.Sequential):
+    def __init__(self, classes: int, width: int, image_size: int) -> None:
+        super().__init__(
+            *(layers.pixels(), *_normalised(3, width), layers.relu()),
+            _Stage(width, 2 * width),
+            *(*_normalised(2 * width, 4 * width), layers.relu(), nn.MaxPool2d(2)),
+            _Stage(4 * width, 4 * width),
+            *(nn.MaxPool2d(image_size // 8), nn.Flatten(), layers.linear(4 * width, classes)),
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _SCORE_SCALE * super().forward(x)
+
+
+def _setup(options: FlowOptions) -> Setup:
+    options.refuse("resnet9", "pretrained")
+    width = options.width or (8 if options.trial else 64)
+    size = options.checked_image_size(16 if options.trial else 32, multiple_of=8)
+    augmentation = Augmentation(size // 8, flip=not options.trial)  # mirrored digits are no digits
+    epochs = 4 if options.trial else 30
+    return Setup(
+        network=lambda classes: ResNet9(classes, width, size),
+        input_shape=(3, size, size),
+        recipe=Recipe(options.epochs_for_base(epochs), 64, 0.004, augmentation, weight_decay=0.05),
+        config=LutmuConfig(
+            epochs=epochs, tie_split_dims=True, shift_pixels=size // 16, flip=augmentation.flip
+        ),
+    )
+
+
+RESNET9_FLOW = Flow("resnet9", Target(XCZU19EG, clock_mhz=200, fps=6565), _setup)

@@ -1,0 +1,126 @@
+"""ResNet-18 and ResNet-50, with the paper's early layers replaced."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from torch import Tensor, nn
+
+from finn_lutmu.build import Target
+from finn_lutmu.build_flows import quantised_layers as layers
+from finn_lutmu.build_flows.flow import Flow, FlowOptions, Setup
+from finn_lutmu.build_flows.pretrained import load_timm_weights
+from finn_lutmu.build_flows.resnet9 import XCZU19EG
+from finn_lutmu.config import LayerConfig, LutmuConfig
+from finn_lutmu.errors import LutmuError
+from finn_lutmu.training.augment import Augmentation
+from finn_lutmu.training.loop import Recipe
+
+_FULL_WIDTH = 64
+_BLOCKS = {"resnet18": (2, 2, 2, 2), "resnet50": (3, 4, 6, 3)}
+# The codebook length of each replaced convolution, block by block, with a block's downsample last.
+_CODEBOOK_LENGTHS = {
+    "resnet18": ((8, 8), (8, 8), (8, 8, 8)),
+    "resnet50": ((8, 8, 8, 8), (16, 8, 8), (16, 8, 8), (16, 16, 16, 16), (32, 16, 16)),
+}
+
+
+class _Block(nn.Module):
+    """Both inputs of the add go through one signed quantiser, and a ReLU follows it.
+
+    Parameters have torchvision's names, which timm's weights use too.
+    """
+
+    def __init__(self, inputs: int, shapes: Sequence[tuple[int, int, int]]) -> None:
+        """`shapes` has (outputs, kernel, stride) for each convolution."""
+        super().__init__()
+        channels, stride = inputs, max(shape[2] for shape in shapes)
+        for number, shape in enumerate(shapes, 1):
+            self.add_module(f"conv{number}", layers.convolution(channels, *shape))
+            self.add_module(f"bn{number}", nn.BatchNorm2d(channels := shape[0]))
+            self.add_module(f"relu{number}", layers.relu())
+        self.convolutions, self.outputs, self.shared = len(shapes), channels, layers.signed()
+        projects = stride > 1 or channels != inputs
+        projection = layers.convolution(inputs, channels, 1, stride), nn.BatchNorm2d(channels)
+        self.downsample = nn.Sequential(*projection if projects else ())
+
+    def forward(self, x: Tensor) -> Tensor:
+        branch = x
+        for number in range(1, self.convolutions + 1):
+            convolve, normalise, relu = (
+                self.get_submodule(f"{kind}{number}") for kind in ("conv", "bn", "relu")
+            )
+            branch = normalise(convolve(branch))
+            if number == self.convolutions:
+                branch = self.shared(branch) + self.shared(self.downsample(x))
+            branch = relu(branch)
+        return branch
+
+
+class ResNet(nn.Module):
+    def __init__(self, name: str, classes: int, width: int) -> None:
+        super().__init__()
+        self.pixels, self.conv1 = layers.pixels(), layers.convolution(3, width, 7, 2)
+        self.bn1, self.relu, self.pool = nn.BatchNorm2d(width), layers.relu(), nn.MaxPool2d(3, 2, 1)
+        channels = width
+        for stage, count in enumerate(_BLOCKS[name]):
+            inner, blocks = width * 2**stage, []
+            for index in range(count):
+                stride = 2 if stage and not index else 1
+                basic = (inner, 3, stride), (inner, 3, 1)
+                bottleneck = (inner, 1, 1), (inner, 3, stride), (4 * inner, 1, 1)
+                blocks.append(_Block(channels, basic if name == "resnet18" else bottleneck))
+                channels = blocks[-1].outputs
+            self.add_module(f"layer{stage + 1}", nn.Sequential(*blocks))
+        self.average, self.flatten = nn.AdaptiveAvgPool2d(1), nn.Flatten()
+        self.fc = layers.linear(channels, classes)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for part in self.children():
+            x = part(x)
+        return x
+
+
+def _replaced_layers(name: str) -> dict[str, LayerConfig]:
+    """FINN numbers layers by their depth in the graph, so a downsample is second in its block."""
+    plain = min(map(len, _CODEBOOK_LENGTHS[name]))
+    lengths = [
+        length
+        for block in _CODEBOOK_LENGTHS[name]
+        for length in (block[0], *block[plain:], *block[1:plain])
+    ]
+    return {f"MVAU_{i}": LayerConfig(codebook_length=n) for i, n in enumerate(lengths, 1)}
+
+
+def _setup(name: str, options: FlowOptions) -> Setup:
+    small = options.trial and not options.pretrained
+    width = options.width or (8 if small else _FULL_WIDTH)
+    if options.pretrained and width != _FULL_WIDTH:
+        raise LutmuError(f"--pretrained weights have the width {_FULL_WIDTH}. Drop --width.")
+    size = options.checked_image_size(32 if options.trial else 224, multiple_of=1)
+    augmentation = Augmentation(min(size // 8, 16), flip=not options.trial)
+
+    def network(classes: int) -> nn.Module:
+        resnet = ResNet(name, classes, width)
+        if options.pretrained:
+            load_timm_weights(resnet, f"timm/{name}.a1_in1k")
+        return resnet
+
+    epochs, rate = (3 if options.trial else 30), (0.0005 if options.pretrained else 0.004)
+    overrides = _replaced_layers(name)
+    return Setup(
+        network=network,
+        input_shape=(3, size, size),
+        recipe=Recipe(options.epochs_for_base(epochs), 64, rate, augmentation, weight_decay=0.05),
+        config=LutmuConfig(
+            layers=tuple(overrides),
+            overrides=overrides,
+            epochs=epochs,
+            tie_split_dims=True,
+            shift_pixels=augmentation.shift_pixels // 2,
+            flip=augmentation.flip,
+        ),
+    )
+
+
+RESNET18_FLOW = Flow("resnet18", Target(XCZU19EG, 200, 2003), partial(_setup, "resnet18"))
+RESNET50_FLOW = Flow("resnet50", Target(XCZU19EG, 200, 970), partial(_setup, "resnet50"))

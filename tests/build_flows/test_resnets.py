@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.build_flows.pretrained import adopt_weights
+from finn_lutmu.build_flows.resnets import ResNet
+from finn_lutmu.cli import main
+from finn_lutmu.graph.batches import BatchGraph
+
+
+def build(flow, out, digits, *options):
+    sizes = ["--width", "8", "--image-size", "16", "--data", str(digits), "--out", str(out)]
+    assert main(["build", flow, *sizes, *options]) == 0
+    return json.loads((out / "report/lutmu.json").read_text())
+
+
+def assert_pruned_equals_unpruned(out):
+    x = np.load(out / "hardware/samples.npy")[:16]
+    paths = "lutmu_model.onnx", "intermediate_models/step_lutmu_finetune.onnx"
+    pruned, whole = (BatchGraph(ModelWrapper(str(out / path)))(x) for path in paths)
+    assert np.array_equal(pruned, whole)
+    assert pruned.std(axis=0).max() > 0
+
+
+def test_resnet9_trains_builds_and_verifies(digits, tmp_path):
+    report = build("resnet9", tmp_path, digits, "--base-epochs", "3", "--epochs", "2")
+    assert [layer["replaced"] for layer in report["layers"]] == [False, *[True] * 7, False]
+    assert report["training"]["kept"] > report["training"]["fitted"]
+    assert report["accuracy"]["lutmu"] > 0.5
+    assert report["hardware"]["lutmu"]["frames_per_second"] >= 6565
+    assert_pruned_equals_unpruned(tmp_path)
+    assert main(["verify", str(tmp_path), "--layers", "MVAU_1,MVAU_4"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("flow", "codebooks"),
+    [
+        ("resnet18", [9, 9, 9, 9, 9, 1, 18]),
+        ("resnet50", [1, 1, 9, 1, 2, 9, 1, 2, 9, 1, 2, 2, 9, 1, 2, 9, 1]),
+    ],
+)
+def test_the_papers_layers_are_replaced(flow, codebooks, digits, tmp_path):
+    report = build(flow, tmp_path, digits, "--base-epochs", "0", "--epochs", "0")
+    assert [layer["codebooks"] for layer in report["layers"] if layer["replaced"]] == codebooks
+    assert all(layer["node"] for layer in report["layers"])
+    assert_pruned_equals_unpruned(tmp_path)
+
+
+def test_adopted_weights_take_raw_pixels():
+    network = ResNet("resnet18", classes=3, width=4)
+    first, mean, image = torch.randn(4, 3, 7, 7), torch.randn(4), torch.rand(1, 3, 7, 7)
+    weights = {"conv1.weight": first, "bn1.running_mean": mean, "fc.bias": torch.ones(1000)}
+    adopt_weights(network, weights)
+    normalised = (image.permute(0, 2, 3, 1) - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor(
+        [0.229, 0.224, 0.225]
+    )
+    expected = (first * normalised.permute(0, 3, 1, 2)).sum((1, 2, 3)) - mean
+    actual = (network.conv1.weight * image).sum((1, 2, 3)) - network.bn1.running_mean
+    assert torch.allclose(actual, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("sfc --width 8", "--width does not apply to sfc"),
+        ("resnet9 --image-size 30", "multiple of 8"),
+        ("resnet18 --pretrained --width 8", "Drop --width"),
+        ("sfc --layers MVAU_9", "no layer named 'MVAU_9'"),
+    ],
+)
+def test_bad_flow_options_are_refused_before_training(arguments, message, tmp_path, capsys):
+    assert main(["build", *arguments.split(), "--out", str(tmp_path)]) == 2
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.glob("checkpoints/*"))

@@ -1,0 +1,121 @@
+"""Keeps images channels-last from layer to layer, so that the transposes between them cancel."""
+
+import onnx
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.transformation.base import Transformation
+
+from finn_lutmu.graph.rewriter import TO_CHANNELS_FIRST, TO_CHANNELS_LAST, Rewriter, attribute_of
+
+_QONNX = "qonnx.custom_op.general"
+
+
+class CancelTransposes(Transformation):
+    """Run thresholds, pools, adds and flattens on NHWC tensors, through forks and joins.
+
+    Apply it after qonnx's LowerConvsToMatMul. Results stay the same. A transpose remains at the
+    graph's input, and before an op that only works on NCHW.
+    """
+
+    def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
+        return _Sweep(model).run(), False
+
+
+class _Sweep:
+    def __init__(self, model: ModelWrapper) -> None:
+        self._model, self._out = model, Rewriter(model)
+        # Where the new graph holds each tensor of the old: as it was, or channels-last.
+        self._plain: dict[str, str] = {}
+        self._last: dict[str, str] = {}
+
+    def run(self) -> ModelWrapper:
+        for node in self._model.graph.node:
+            if not (self._cancel(node) or self._flatten(node) or self._run_channels_last(node)):
+                self._out.keep(node, [self._as_it_was(name) for name in node.input])
+        return self._out.finish(
+            [self._as_it_was(output.name) for output in self._model.graph.output]
+        )
+
+    def _as_it_was(self, tensor: str) -> str:
+        if tensor in self._last and tensor not in self._plain:
+            source = self._last[tensor]
+            self._plain[tensor] = self._out.transpose(source, TO_CHANNELS_FIRST)
+        return self._plain.get(tensor, tensor)
+
+    def _channels_last(self, tensor: str) -> str:
+        if tensor not in self._last:
+            source = self._plain.setdefault(tensor, tensor)
+            self._last[tensor] = self._out.transpose(source, TO_CHANNELS_LAST)
+        return self._last[tensor]
+
+    def _cancel(self, node: onnx.NodeProto) -> bool:
+        order = attribute_of(node, "perm") if node.op_type == "Transpose" else None
+        if order == TO_CHANNELS_FIRST:
+            self._last[node.output[0]] = self._as_it_was(node.input[0])
+        elif order == TO_CHANNELS_LAST:
+            self._plain[node.output[0]] = self._channels_last(node.input[0])
+        return order in (TO_CHANNELS_FIRST, TO_CHANNELS_LAST)
+
+    def _flatten(self, node: onnx.NodeProto) -> bool:
+        """Flatten pixel by pixel, and reorder the rows of the linear layers that follow."""
+        if node.op_type not in ("Flatten", "Reshape") or node.input[0] not in self._last:
+            return False
+        _, channels, height, width = self._model.get_tensor_shape(node.input[0])
+        if self._model.get_tensor_shape(node.output[0]) != [1, channels * height * width]:
+            return False
+        if height * width > 1:
+            readers = self._model.find_consumers(node.output[0])
+            if not readers or not all(map(self._is_linear, readers)):
+                return False
+            for reader in readers:
+                weights = self._model.get_initializer(reader.input[1])
+                # (channels * pixels, outputs) -> (pixels * channels, outputs)
+                by_pixel = weights.reshape(channels, height * width, -1).transpose(1, 0, 2)
+                kind = self._model.get_tensor_datatype(reader.input[1])
+                reader.input[1] = self._out.constant(by_pixel.reshape(weights.shape), kind)
+        self._plain[node.output[0]] = self._out.flatten(self._last[node.input[0]])
+        return True
+
+    def _is_linear(self, node: onnx.NodeProto) -> bool:
+        return node.op_type == "MatMul" and self._model.get_initializer(node.input[1]) is not None
+
+    def _run_channels_last(self, node: onnx.NodeProto) -> bool:
+        if not node.input or len(self._model.get_tensor_shape(node.input[0]) or ()) != 4:
+            return False
+        changes: dict[str, object]
+        if node.op_type in ("MultiThreshold", "QuantAvgPool2d"):
+            if attribute_of(node, "data_layout", "") not in ("", "NCHW"):
+                return False
+            changes = {"data_layout": "NHWC"}
+        elif node.op_type == "MaxPool" and set(attribute_of(node, "dilations", [1])) == {1}:
+            pads, strides = (
+                attribute_of(node, "pads", [0] * 4),
+                attribute_of(node, "strides", [1, 1]),
+            )
+            changes = {"op_type": "MaxPoolNHWC", "domain": _QONNX, "pads": pads, "strides": strides}
+        elif node.op_type in ("Add", "Sub", "Mul", "Div") and self._last.keys() & set(node.input):
+            if any(self._rank(name) != 4 and not self._is_constant(name) for name in node.input):
+                return False
+            return self._emit_channels_last(node, [self._operand(name) for name in node.input])
+        else:
+            return False
+        inputs = [self._channels_last(node.input[0]), *node.input[1:]]
+        return self._emit_channels_last(node, inputs, **changes)
+
+    def _emit_channels_last(
+        self, node: onnx.NodeProto, inputs: list[str], **changes: object
+    ) -> bool:
+        shape = [self._model.get_tensor_shape(node.output[0])[axis] for axis in TO_CHANNELS_LAST]
+        self._last[node.output[0]] = self._out.emit_like(node, inputs, shape=shape, **changes)
+        return True
+
+    def _rank(self, tensor: str) -> int:
+        return len(self._model.get_tensor_shape(tensor))
+
+    def _is_constant(self, tensor: str) -> bool:
+        return self._model.get_initializer(tensor) is not None
+
+    def _operand(self, tensor: str) -> str:
+        if (values := self._model.get_initializer(tensor)) is None:
+            return self._channels_last(tensor)
+        values = values.reshape((1,) * (4 - values.ndim) + values.shape).transpose(TO_CHANNELS_LAST)
+        return self._out.constant(values, self._model.get_tensor_datatype(tensor))
