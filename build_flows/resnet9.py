@@ -58,7 +58,11 @@ def _setup(options: FlowOptions) -> Setup:
         input_shape=(3, size, size),
         recipe=Recipe(options.epochs_for_base(epochs), 64, 0.004, augmentation, weight_decay=0.05),
         config=LutmuConfig(
-            epochs=epochs, tie_split_dims=True, shift_pixels=size // 16, flip=augmentation.flip
+            adapt_images=True,
+            epochs=epochs,
+            tie_split_dims=True,
+            shift_pixels=size // 16,
+            flip=augmentation.flip,
         ),
     )
 

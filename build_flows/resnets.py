@@ -114,6 +114,7 @@ def _setup(name: str, options: FlowOptions) -> Setup:
         config=LutmuConfig(
             layers=tuple(overrides),
             overrides=overrides,
+            adapt_images=True,
             epochs=epochs,
             tie_split_dims=True,
             shift_pixels=augmentation.shift_pixels // 2,

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from finn_lutmu.build import Target
 from finn_lutmu.build_flows.flow import Flow, FlowOptions, Setup
 from finn_lutmu.config import LayerConfig, LutmuConfig
+from finn_lutmu.training.augment import Augmentation
 from finn_lutmu.training.loop import Recipe
 
 _WIDTHS = (784, 256, 256, 256)
@@ -51,8 +52,15 @@ def _setup(options: FlowOptions) -> Setup:
     return Setup(
         network=SFC,
         input_shape=(_WIDTHS[0],),
-        recipe=Recipe(epochs=options.epochs_for_base(20), batch_size=256, learning_rate=0.006),
-        config=LutmuConfig(layers="all", tree_depth=4, table_bits=4, overrides=overrides),
+        recipe=Recipe(
+            options.epochs_for_base(30),
+            64 if options.trial else 256,
+            0.006,
+            Augmentation(shift_pixels=1),
+        ),
+        config=LutmuConfig(
+            layers="all", epochs=50, shift_pixels=1, tree_depth=4, table_bits=4, overrides=overrides
+        ),
     )
 
 

@@ -20,7 +20,7 @@ from finn_lutmu.graph.files import load_model
 from finn_lutmu.report.terminal import render_report
 from finn_lutmu.training import distributed
 
-_CONFIG_FLAGS = ("layers", "epochs", "backend", "prune", "seed", "input_scale")
+_CONFIG_FLAGS = ("layers", "epochs", "backend", "prune", "seed", "input_scale", "adapt_images")
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -86,5 +86,6 @@ def run(options: Namespace) -> int:
         print(f"lutmu: error: {failure}", file=sys.stderr)
         return 1
     print(render_report(report))
-    print(f"The model, hardware sources and report are in {out}. Next: lutmu verify {out}")
+    print(f"The model and hardware sources are in {out}; the report is {out}/report/lutmu.html")
+    print(f"Next: lutmu verify {out}")
     return 0

@@ -1,10 +1,17 @@
 """Random shifts and mirror images."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from finn_lutmu.data.samples import Samples
+
+
+def image_shape(samples: Samples) -> tuple[int, int, int, int] | None:
+    """Flat samples count as square grey images here, as the user has asked to shift them."""
+    side = math.isqrt(size := math.prod(samples.shape))
+    return samples.image_shape or ((1, side, side, 1) if side * side == size else None)
 
 
 @dataclass(frozen=True)
@@ -17,9 +24,9 @@ class Augmentation:
 
     def apply(self, x: np.ndarray, samples: Samples, random: np.random.Generator) -> np.ndarray:
         """Edge pixels fill what a shift uncovers, which suits any scaling of the data."""
-        if not self or samples.image_shape is None:
+        if not self or (shape := image_shape(samples)) is None:
             return x
-        images = x.reshape(len(x), *samples.image_shape)  # (batch, planes, height, width, channels)
+        images = x.reshape(len(x), *shape)  # (batch, planes, height, width, channels)
         reach, (height, width) = self.shift_pixels, images.shape[2:4]
         padded = np.pad(images, ((0, 0), (0, 0), (reach, reach), (reach, reach), (0, 0)), "edge")
         crops = np.lib.stride_tricks.sliding_window_view(padded, (height, width), axis=(2, 3))

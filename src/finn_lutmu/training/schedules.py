@@ -18,7 +18,7 @@ from finn_lutmu.graph.layers import display_name, find_layer
 from finn_lutmu.graph.ops.matrix import LookupLayer
 from finn_lutmu.progress import say
 from finn_lutmu.training import distributed
-from finn_lutmu.training.augment import Augmentation
+from finn_lutmu.training.augment import Augmentation, image_shape
 from finn_lutmu.training.loop import Recipe, Trainer
 from finn_lutmu.training.objective import Teacher, TwinObjective
 from finn_lutmu.training.tuning import Tuning
@@ -38,7 +38,7 @@ def choose_loss(config: LutmuConfig, data: Dataset) -> str:
 
 def choose_augmentation(config: LutmuConfig, data: Dataset) -> Augmentation:
     augmentation = Augmentation(config.shift_pixels, config.flip)
-    if augmentation and data.train.image_shape is None:
+    if augmentation and image_shape(data.train) is None:
         raise LutmuError(
             f"shift_pixels and flip need images, and neither {data.name} nor the model's input "
             "is shaped like one. Store the samples with a height and a width, or turn both off."
