@@ -4,6 +4,8 @@ from finn_lutmu import LayerConfig, LutmuConfig, LutmuError
 from finn_lutmu.config import options_of_layer, overlay
 
 YAML = "data: sets/mnist\nlayers: all\ntree_depth: 3\noverrides:\n  MVAU_1: {codebooks: 16, S: 8}\n"
+# A few hundred bytes that stand for 2**40 names.
+ALIASES = [f"&a{level + 1} [*a{level}, *a{level}]" for level in range(40)]
 
 
 @pytest.mark.parametrize(
@@ -13,6 +15,9 @@ YAML = "data: sets/mnist\nlayers: all\ntree_depth: 3\noverrides:\n  MVAU_1: {cod
         YAML.encode("utf-8-sig"),
         YAML.encode("utf-16"),
         YAML.replace("\n", " \r\n").replace("all", "ALL").replace("3", '"3"').encode(),
+        YAML.replace("  MVAU", "\tMVAU").replace(": ", ":\xa0").encode(),
+        b'{"data": "sets/mnist", "layers": "All ", "tree_depth": "3", "overrides": '
+        b'{"MVAU_1": {"codebooks": 16.0, "S": 8}}}',
     ],
 )
 def test_a_file_gives_what_the_constructor_gives(tmp_path, content):
@@ -37,12 +42,27 @@ def test_a_file_gives_what_the_constructor_gives(tmp_path, content):
         ("version: 2", "upgrade"),
         ("- a\n- b", "'option: value' pairs"),
         ("layers: [a", "syntax error"),
+        ("overrides: {a: {S: 1}, a: {E: 2}}", "'a' is given twice"),
+        ("data: !!python/name:os.system", "syntax error"),
+        (f"layers: [&a0 [x], {', '.join(ALIASES)}]", "list of layer names"),
     ],
 )
 def test_a_bad_file_is_named_with_its_fault(tmp_path, content, message):
     (tmp_path / "lutmu.yaml").write_text(content)
     with pytest.raises(LutmuError, match=f"lutmu.yaml.* {message}|lutmu.yaml: {message}"):
         LutmuConfig.from_file(tmp_path / "lutmu.yaml")
+
+
+def test_a_json_file_is_checked_alike(tmp_path):
+    path = tmp_path / "lutmu.JSON"
+    path.write_text('{"tree_depth": 3, "overrides": null}', encoding="utf-16")
+    assert LutmuConfig.from_file(path) == LutmuConfig(tree_depth=3, overrides={})
+    path.write_text('{"tree_depth": 3, "tree_depth": 4}')
+    with pytest.raises(LutmuError, match="'tree_depth' is given twice"):
+        LutmuConfig.from_file(path)
+    path.write_text('{\n"data": "données"}', encoding="cp1252")
+    with pytest.raises(LutmuError, match="not UTF-8 text in line 2"):
+        LutmuConfig.from_file(path)
 
 
 def test_either_way_of_cutting_codebooks_replaces_the_other():

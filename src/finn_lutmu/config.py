@@ -1,7 +1,11 @@
 """The plugin's options, and the YAML or JSON file that holds them."""
 
+import io
 import json
 import os
+import re
+import reprlib
+from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -55,7 +59,7 @@ def _explain(error: ValidationError, owner: type[BaseModel]) -> str:
     advice = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if not path:
         return advice
-    return f"option '{path[0]}' is {problem['input']!r}, but {advice}."
+    return f"option '{path[0]}' is {reprlib.repr(problem['input'])}, but {advice}."
 
 
 class LayerConfig(_Options):
@@ -130,13 +134,16 @@ class LutmuConfig(_Options):
             if layers.strip().lower() in ("inner", "all"):
                 return layers.strip().lower()
             layers = layers.replace(",", " ").split()
-        if not layers or not isinstance(layers, list | tuple):
+        listed = isinstance(layers, list | tuple) and all(isinstance(n, str) for n in layers)
+        if not layers or not listed:
             raise ValueError("should be 'inner', 'all' or a list of layer names")
-        return tuple(str(name).strip() for name in layers)
+        return tuple(name.strip() for name in layers)
 
     @field_validator("overrides", mode="before")
     @classmethod
     def _name_the_layer(cls, overrides: Any) -> Any:
+        if overrides is None:  # in YAML, with every layer commented out
+            return {}
         if not isinstance(overrides, dict):
             raise ValueError("should map layer names to their options")
         parsed = {}
@@ -171,21 +178,48 @@ class LutmuConfig(_Options):
 
 def _keyed(content: Any) -> dict[str, Any]:
     if not isinstance(content, dict):
-        raise LutmuError(f"expected 'option: value' pairs, found {str(content)[:40]!r}.")
+        raise LutmuError(f"expected 'option: value' pairs, found {reprlib.repr(content)}.")
     return {str(key).strip(): value for key, value in content.items()}
+
+
+def _unique(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    """Both parsers would keep the last of two equal keys in silence."""
+    for key, count in Counter(str(key).strip() for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"'{key}' is given twice. Keep one.")
+    return dict(pairs)
+
+
+class _Loader(yaml.SafeLoader):
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
+        _unique([(key.value, None) for key, _ in node.value if isinstance(key, yaml.ScalarNode)])
+        return node
+
+
+def _parse(text: str, path: Path) -> Any:
+    if path.suffix.lower() == ".json":
+        return json.loads(text, object_pairs_hook=_unique)
+    # Text pasted from a web page has no-break spaces, and YAML takes no tabs.
+    text = re.sub(
+        r"(?m)(^|:)[ \t\xa0]+", lambda gap: gap[0].replace("\xa0", " ").expandtabs(), text
+    )
+    stream = io.StringIO(text)
+    stream.name = path.name
+    return yaml.load(stream, _Loader)
 
 
 def read_document(path: Path) -> Any:
     """Parse YAML or JSON, in UTF-8 or UTF-16, with or without a byte-order mark."""
     try:
         raw = path.read_bytes()
-        text = raw.decode(json.detect_encoding(raw))
-        return json.loads(text) if path.suffix.lower() == ".json" else yaml.safe_load(text)
+        return _parse(raw.decode(json.detect_encoding(raw)), path)
     except OSError as error:
         raise LutmuError(f"cannot read {path}: {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError:
-        raise LutmuError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
-    except (yaml.YAMLError, json.JSONDecodeError) as error:
+    except UnicodeDecodeError as error:
+        line = 1 + error.object[: error.start].count(b"\n")
+        raise LutmuError(f"{path} is not UTF-8 text in line {line}. Save it as UTF-8.") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise LutmuError(f"{path} has a syntax error: {' '.join(str(error).split())}") from None
 
 
