@@ -1,5 +1,6 @@
 """Loads and saves models."""
 
+import re
 from pathlib import Path
 
 import onnx
@@ -9,8 +10,32 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.errors import LutmuError
 from finn_lutmu.files import atomic
+from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.batches import input_name
 from finn_lutmu.graph.layers import lookup_nodes
+
+# FINN would run the programs, and copy the files, that these attributes point to.
+_TOOL_ATTRIBUTES = {
+    *("code_gen_dir_ipgen", "code_gen_dir_cppsim", "ipgen_path", "ip_path"),
+    *("executable_path", "rtlsim_so", "rtlsim_trace", "model"),
+}
+_PLAIN_TEXT = re.compile(rb"[\w.,:/<>-]*")  # as datatypes, styles and node names are
+
+
+def _check_attributes(node: onnx.NodeProto) -> None:
+    """FINN pastes the text attributes of its layers into C++, Verilog and Tcl, unchecked."""
+    for attribute in node.attribute:
+        if attribute.name in _TOOL_ATTRIBUTES and attribute.s:
+            raise LutmuError(
+                f"node {node.name!r} refers to files of an earlier build ({attribute.name}). Give "
+                "the source model, or a build's lutmu_model.onnx."
+            )
+        texts = () if attribute.name == "lutmu_reason" else (attribute.s, *attribute.strings)
+        if not all(map(_PLAIN_TEXT.fullmatch, texts)):
+            raise LutmuError(
+                f"node {node.name!r} has special characters in {attribute.name!r}. Export the "
+                "model again."
+            )
 
 
 def load_model(path: Path) -> ModelWrapper:
@@ -34,6 +59,9 @@ def load_model(path: Path) -> ModelWrapper:
             f"{path} has the input shape {shape}. Export it with fixed sizes and a batch of 1."
         )
     try:
+        for node in model.graph.node:
+            if node.domain.startswith(OP_DOMAIN):
+                _check_attributes(node)
         for node in lookup_nodes(model):
             getCustomOp(node).read_unit(model)
     except LutmuError as error:
