@@ -46,11 +46,12 @@ def _class_numbers(y: np.ndarray, samples: int, where: str) -> np.ndarray:
         raise LutmuError(f"{where} has {samples} samples but {count} labels. Give one each.")
     if y.dtype.kind not in "biuf":
         raise LutmuError(f"{where} has {y.dtype} labels. Number the classes from 0.")
-    y = y.reshape(samples, -1).astype(np.float64)
+    y = y.reshape(samples, -1)
     if y.shape[1] > 1:
-        if not (np.isin(y, (0, 1)).all() and (y.sum(axis=1) == 1).all()):
+        if not (np.count_nonzero(y) == samples and (y.max(axis=1) == 1).all()):
             raise LutmuError(f"{where} has label rows that are not one-hot. Give class numbers.")
         return y.argmax(axis=1)
+    y = y.astype(np.float64)
     if set(np.unique(y)) == {-1, 1}:  # the usual form for one-output classifiers
         return (y[:, 0] > 0).astype(np.int64)
     if not (np.isfinite(y).all() and (y >= 0).all() and (y == np.round(y)).all()):

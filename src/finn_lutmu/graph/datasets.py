@@ -1,5 +1,8 @@
 """Matches data to a model."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +21,7 @@ from finn_lutmu.progress import warn
 
 _PROBE_SAMPLES, _PROBE_VALUES = 256, 2**22
 _SCALING_ADVICE = "Scale the data as in the model's training, for example with --input-scale."
+_trained = ContextVar("trained", default=True)
 
 
 def _scale(model: ModelWrapper, chosen: float | None) -> float | None:
@@ -59,10 +63,22 @@ def samples_from_array(model: ModelWrapper, inputs: np.ndarray, scale: float | N
     return as_samples(split, sample_shape(model), divisor, name).shuffled()
 
 
+@contextmanager
+def untrained() -> Iterator[None]:
+    """In this block the network is known to be untrained, so its results say nothing of data."""
+    token = _trained.set(False)
+    try:
+        yield
+    finally:
+        _trained.reset(token)
+
+
 def check_dataset(graph: BatchGraph, data: Dataset) -> None:
     """Hold the data against the exact network, before anything is fitted to it."""
     for samples in (data.train, data.validation, data.test):
         check_labels(graph, samples, data.name)
+    if not _trained.get():
+        return
     probe = data.train[:_PROBE_SAMPLES]
     warn_of_saturation(graph, probe, data.name)
     if (labels := probe.labels) is not None:
