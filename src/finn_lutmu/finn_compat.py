@@ -2,10 +2,14 @@
 
 import functools
 import importlib
+import importlib.metadata
 import importlib.util
 import logging
+import multiprocessing
 import os
+import re
 import sys
+from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,28 +23,56 @@ from finn_lutmu.errors import LutmuError, suggest
 OP_DOMAIN = "finn.custom_op.fpgadataflow"
 MAX_STREAM_BITS = 8191  # the widest ap_uint
 
+_SUPPORTED = (
+    "finn-lutmu works with FINN+ 1.6 (finn-plus on PyPI), and with the dev branch of Xilinx/finn "
+    "from April 2026 (73ba5ed64)"
+)
+_NEEDED_FILES = ("xsi/__init__.py", "transformation/general.py", "builder/build_dataflow.py")
+_STEP_PREFIX = "finn_lutmu.steps."
+
 
 def has_vivado() -> bool:
     return bool(os.environ.get("XILINX_VIVADO"))
 
 
+def _finn_file(name: str) -> Path | None:
+    """Looks without importing. Upstream's `finn` is a namespace package, in several folders."""
+    spec = importlib.util.find_spec("finn")
+    folders = (spec and spec.submodule_search_locations) or []
+    return next(filter(Path.exists, (Path(folder, name) for folder in folders)), None)
+
+
+def _is_finn_plus() -> bool:
+    return _finn_file("util/settings.py") is not None
+
+
+def _is_old_finn_plus() -> bool:
+    releases = importlib.metadata.distributions(name="finn-plus") if _is_finn_plus() else []
+    return any([*map(int, re.findall(r"\d+", found.version)[:2])] < [1, 6] for found in releases)
+
+
 def require_finn() -> None:
-    if importlib.util.find_spec("finn") is None or importlib.util.find_spec("qonnx") is None:
-        raise LutmuError(
-            'FINN is not installed. Install it with: pip install "finn-lutmu[finn]", '
-            "or install finn-lutmu inside FINN's container."
-        )
+    advice = 'Run pip install "finn-lutmu[finn]", or install finn-lutmu in FINN\'s container.'
+    folder = _finn_file("")
+    if folder and (not all(map(_finn_file, _NEEDED_FILES)) or _is_old_finn_plus()):
+        raise LutmuError(f"the FINN in {folder} is not supported: {_SUPPORTED}. {advice}")
+    if folder is None or importlib.util.find_spec("qonnx") is None:
+        raise LutmuError(f"FINN is not installed. {advice}")
 
 
 def install_import_hooks(op_modules: dict[str, str]) -> None:
     """Adapt each FINN module when it is imported, or now if it already was."""
-    register_post_import_hook(_stand_in_for_simulator, "finn.xsi")
-    register_post_import_hook(_answer_tool_version, "finn.builder.build_dataflow")
+    register_post_import_hook(_adapt_simulator, "finn.xsi")
+    register_post_import_hook(_adapt_builder, "finn.builder.build_dataflow")
     for package, ours in op_modules.items():
         register_post_import_hook(functools.partial(_load, ours), package)
+    # `finn build` spawns its workers, so they start without our ops. They unpickle this
+    # dictionary first, and to find the function in it they must import this package.
+    vars(multiprocessing.current_process())["_config"][__name__] = register_op
 
 
 def _load(ours: str, package: ModuleType) -> None:
+    require_finn()
     importlib.import_module(ours)
 
 
@@ -48,25 +80,41 @@ def register_op(domain: str, op: type) -> None:
     importlib.import_module(domain).custom_op[op.__name__] = op
 
 
-class _MissingSimulator:
-    def __init__(self, *args: object, **kwargs: object) -> None:
-        raise LutmuError("FINN's rtlsim needs Vivado. Source its settings64.sh and try again.")
+class _DeferredSimulator:
+    def __new__(cls, *args: object, **kwargs: object) -> Any:
+        if not has_vivado():
+            raise LutmuError("FINN's rtlsim needs Vivado. Source its settings64.sh and try again.")
+        xsi = importlib.import_module("finn.xsi")
+        xsi.ensure_available()  # puts the real class in this one's place
+        return xsi.SimEngine(*args, **kwargs)
 
 
-def _stand_in_for_simulator(xsi: ModuleType) -> None:
-    # FINN+ looks for Vivado as soon as its builder imports this name.
-    if not has_vivado():
-        vars(xsi).setdefault("SimEngine", _MissingSimulator)
+def _adapt_simulator(xsi: ModuleType) -> None:
+    if _is_finn_plus():
+        # Its builder imports this name, which would demand Vivado and a build folder at once.
+        vars(xsi).setdefault("SimEngine", _DeferredSimulator)
+    elif source := _finn_file("xsi"):
+        os.environ.setdefault("FINN_ROOT", str(source.parents[2]))  # as its container does
 
 
-def _answer_tool_version(builder: ModuleType) -> None:
+class _StepsByDottedName(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        if not name.startswith(_STEP_PREFIX):
+            raise KeyError(name)
+        steps = importlib.import_module(_STEP_PREFIX.rstrip("."))
+        known = [_STEP_PREFIX + step for step in steps.__all__ if step.startswith("step_")]
+        if name not in known:
+            raise LutmuError(f"there is no step '{name}'. {suggest(name, known)}")
+        return getattr(steps, name.removeprefix(_STEP_PREFIX))
+
+
+def _adapt_builder(builder: ModuleType) -> None:
+    if not _is_finn_plus():  # upstream resolves no dotted names
+        lookup = ChainMap(builder.build_dataflow_step_lookup, _StepsByDottedName())
+        vars(builder)["build_dataflow_step_lookup"] = lookup
     # FINN+ asks for Vivado's folder only to record its version when a build ends.
     if not has_vivado() and hasattr(builder, "get_vivado_root"):
         vars(builder)["get_vivado_root"] = lambda: "no Vivado"
-
-
-def _is_finn_plus() -> bool:
-    return importlib.util.find_spec("finn.util.settings") is not None
 
 
 def as_finn_error(error: LutmuError) -> Exception:
@@ -87,12 +135,42 @@ def _set_build_dir(folder: Path) -> None:
         get_settings().finn_build_dir = folder.resolve()
 
 
+def _export_tool_variables() -> None:
+    """Set what Vivado's scripts read, as the `finn` command of FINN+ would have."""
+    if has_vivado() and _is_finn_plus() and "FINN_RTLLIB" not in os.environ:
+        from finn.interface import run_finn
+        from finn.util.settings import get_settings
+
+        run_finn.prepend_ld_library_paths(run_finn.xilinx_ld_library_paths())
+        os.environ.setdefault("XILINX_LOCAL_USER_DATA", "no")
+        os.environ.setdefault("FINN_CUSTOM_HLS", get_settings().finn_custom_hls)
+        os.environ["FINN_RTLLIB"] = get_settings().finn_rtllib
+
+
+def _check_vivado_setup(folder: Path) -> None:
+    """Refuse now what would stop FINN only after the training, when it first calls Vivado."""
+    if not re.fullmatch(r"[\w/.+@=,-]+", str(folder), re.ASCII):
+        raise LutmuError(
+            f"FINN's scripts for Vivado do not quote paths, and would break on {folder}. Choose "
+            "an --out without spaces, accents or other special characters."
+        )
+    if _is_finn_plus():
+        from finn.util.settings import get_settings
+
+        if not (library := get_settings().finn_deps / "finn-hlslib").is_dir():
+            raise LutmuError(
+                f"FINN+ needs {library} to build with Vivado. Run `finn deps update` once, or "
+                "unset XILINX_VIVADO to stop after code generation."
+            )
+
+
 def ensure_build_dir(fallback: Path) -> None:
     """Give FINN a folder for generated code, unless the user already did."""
     if "FINN_BUILD_DIR" not in os.environ and "FINN_SETTINGS" not in os.environ:
         _set_build_dir(fallback)
     elif folder := os.environ.get("FINN_BUILD_DIR"):
         Path(folder).mkdir(parents=True, exist_ok=True)
+    _export_tool_variables()
 
 
 @contextmanager
@@ -101,6 +179,8 @@ def build_dir(folder: Path) -> Iterator[None]:
     before = os.environ.get("FINN_BUILD_DIR")
     _set_build_dir(folder)
     try:
+        if has_vivado():
+            _check_vivado_setup(folder.resolve())
         yield
     finally:
         if before is None:

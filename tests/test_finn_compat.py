@@ -1,0 +1,62 @@
+import multiprocessing
+import os
+import subprocess
+import sys
+
+import pytest
+from finn.builder.build_dataflow_config import DataflowBuildConfig
+from finn.util.settings import get_settings
+from qonnx.custom_op.registry import is_custom_op
+
+from finn_lutmu import LutmuConfig, LutmuError, add_lutmu_steps, finn_compat
+
+
+@pytest.fixture
+def vivado_sourced(monkeypatch, tmp_path):
+    """Only the variable is set. No test that uses this gets as far as a tool."""
+    monkeypatch.setattr(os, "environ", {**os.environ, "XILINX_VIVADO": f"{tmp_path}/2024.2"})
+
+
+def test_a_spawned_worker_knows_the_ops():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.apply(is_custom_op, (f"{finn_compat.OP_DOMAIN}.hls", "LUTMU_hls"))
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ([], "FINN is not installed. Run pip install"),
+        (["finn/builder/build_dataflow.py"], r"not supported: .* FINN\+ 1.6 .*73ba5ed64"),
+    ],
+)
+def test_a_missing_or_old_finn_is_named(tmp_path, monkeypatch, files, message):
+    for name in files:
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).touch()
+    monkeypatch.setattr(sys, "path", [str(tmp_path)])
+    monkeypatch.delitem(sys.modules, "finn")
+    with pytest.raises(LutmuError, match=message):
+        finn_compat.require_finn()
+
+
+def test_with_vivado_the_builder_loads_before_there_is_a_build_folder(vivado_sourced):
+    environment = {key: value for key, value in os.environ.items() if key != "FINN_BUILD_DIR"}
+    code = "import finn_lutmu, finn.builder.build_dataflow"
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+
+
+def test_with_vivado_its_scripts_find_finns_library(vivado_sourced, tmp_path):
+    add_lutmu_steps(DataflowBuildConfig(output_dir=str(tmp_path)), LutmuConfig())
+    assert "memstream" in os.listdir(os.environ["FINN_RTLLIB"])  # noqa: PTH208
+    assert f"{tmp_path}/2024.2/lib/lnx64.o" in os.environ["LD_LIBRARY_PATH"].split(":")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("my build", "do not quote paths"), ("build", "finn deps update")]
+)
+def test_what_would_stop_vivado_is_refused_at_once(
+    vivado_sourced, tmp_path, monkeypatch, name, message
+):
+    monkeypatch.setattr(get_settings(), "finn_deps", tmp_path)
+    with pytest.raises(LutmuError, match=message), finn_compat.build_dir(tmp_path / name):
+        pass
