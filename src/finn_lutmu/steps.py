@@ -110,7 +110,8 @@ def step_lutmu_substitute(model: ModelWrapper, cfg: Any, config: LutmuConfig) ->
     model = settle_converted(model)
     note_layers(model, plan_layers(model, config))
     network = model.transform(SubstituteMVAU(config))
-    if cfg.folding_config_file or config.E or config.S or config.overrides:
+    chosen = cfg.folding_config_file or config.E or config.S or config.overrides
+    if chosen or config.convolution == "im2col":
         # A folding that cannot be built should fail now, not after the training.
         with trial_build.scratch_config(cfg) as scratch:
             _folded(trial_build.specialise(apply_exact_passes(network, config), scratch), cfg)
