@@ -19,6 +19,7 @@ from finn_lutmu.build_folder import BuildFolder
 from finn_lutmu.config import LutmuConfig, overlay
 from finn_lutmu.errors import LutmuError
 from finn_lutmu.files import move_over, remove
+from finn_lutmu.graph.datasets import untrained
 from finn_lutmu.graph.files import load_model, save_model
 from finn_lutmu.progress import say
 from finn_lutmu.steps import add_lutmu_steps, step_lutmu_substitute
@@ -100,7 +101,7 @@ def rehearse(source: Path, config: LutmuConfig, target: Target) -> None:
         cfg = _finn_config(target, Path(folder), config)
         steps = build_dataflow.resolve_build_steps(cfg)
         model = load_model(source)
-        with trial_build.scratch_config(cfg) as scratch:
+        with trial_build.scratch_config(cfg) as scratch, untrained():
             for step in steps[: [s.__name__ for s in steps].index("step_lutmu_substitute")]:
                 model = step(model, scratch)
             step_lutmu_substitute(model, scratch, overlay(config, LutmuConfig(fit_rows=256)))

@@ -1,7 +1,6 @@
 """The trainable stand-in for a LUT-MU."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -61,8 +60,6 @@ class TwinTrees(nn.Module):
 
 
 class TwinLookupLayer(TwinLayer):
-    sides: Tensor
-
     def __init__(self, op: LookupLayer, tuning: Tuning) -> None:
         super().__init__()
         self._op, self._tuning, self._shape = op, tuning, op.batch_shape(op.outputs[0])
@@ -74,13 +71,6 @@ class TwinLookupLayer(TwinLayer):
             unit.trees.split_dims, unit.trees.split_values, unit.input_type, tuning
         )
 
-        # A leaf sees few samples. This part moves all leaves on one side of a level together.
-        codebooks, leaves, outputs = unit.table.shape
-        bits = np.arange(leaves)[:, None] >> np.arange(unit.trees.depth) & 1
-        self.register_buffer("sides", to_tensor(2 * bits - 1), persistent=False)
-        self.shared = nn.Parameter(torch.zeros(codebooks, unit.trees.depth, outputs))
-        self.shared.requires_grad_(tuning.shared_rate > 0)
-
         lift = lifts.sum(axis=(0, 1))
         if isinstance(unit.finish, Activation):
             thresholds = np.ceil(unit.finish.thresholds) + lift[:, None]
@@ -90,19 +80,14 @@ class TwinLookupLayer(TwinLayer):
         else:
             self._offsets = unit.finish.offsets - lift * 2**unit.finish.shift
             self._offset_unit = 2**unit.finish.shift * top
-            self.offset_moves = nn.Parameter(torch.zeros(outputs))
-
-    def _table(self) -> Tensor:
-        if not (self.training and self.shared.requires_grad):
-            return self.table()
-        return _ShareGradient.apply(self.table(), self.shared, self.sides)
+            self.offset_moves = nn.Parameter(torch.zeros(len(lift)))
 
     def _offsets_now(self) -> Tensor:
         moved = RoundThrough.apply(self.offset_moves, 0, self._offset_unit)
         return moved + moved.new_tensor(self._offsets)
 
     def _sums(self, x: Value) -> Tensor:
-        table, positions = self._table(), self._unit.positions
+        table, positions = self.table(), self._unit.positions
         if isinstance(x, Windows) and x.positions == positions > 1:
             pixels = x.image.flatten(0, -2)
             dtype = convolution_type(pixels.device) if self.training else torch.float32
@@ -127,15 +112,11 @@ class TwinLookupLayer(TwinLayer):
 
     def rates(self) -> list[tuple[nn.Parameter, float]]:
         tuning = self._tuning
-        rates = [(self.table.latent, 1.0), (self.shared, tuning.shared_rate)]
-        rates += [(self.trees.moves, tuning.split_rate), *self._activation_rates(tuning)]
+        rates = [(self.table.latent, 1.0), (self.trees.moves, tuning.split_rate)]
+        rates += self._activation_rates(tuning)
         return rates if self.activation else [*rates, (self.offset_moves, tuning.norm_rate)]
 
     def constrain(self) -> None:
-        if self.shared.requires_grad:
-            sides = self.sides.expand(len(self.shared), -1, -1)
-            self.table.latent.data.baddbmm_(sides, self.shared.data)
-            self.shared.data.zero_()
         self.table.constrain()
         self.trees.constrain()
 
@@ -161,16 +142,3 @@ class TwinLookupLayer(TwinLayer):
         )
         table = merged_columns(whole.table, table - floors, columns, 2)
         op.store(replace(whole, trees=trees, table=table, finish=finish))
-
-
-class _ShareGradient(torch.autograd.Function):
-    """`table + sides @ shared`, for a `shared` that is zero: each step is folded into the table."""
-
-    @staticmethod
-    def forward(context: Any, table: Tensor, shared: Tensor, sides: Tensor) -> Tensor:
-        context.sides = sides
-        return table.view_as(table)
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        return gradients[0], context.sides.T @ gradients[0], None

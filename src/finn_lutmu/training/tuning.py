@@ -7,7 +7,6 @@ from dataclasses import dataclass
 class Tuning:
     # Learning rates, as multiples of the tables'. Tables and weights span -1 to 1; gains, biases
     # and split values are measured in standard deviations.
-    shared_rate: float = 0.5  # of the part of a table that all leaves on one side of a level share
     weight_rate: float = 0.5
     split_rate: float = 0.25
     norm_rate: float = 0.5
