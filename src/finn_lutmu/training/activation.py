@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from finn_lutmu.custom_op.unit import Activation
-from finn_lutmu.training.tuning import Tuning
 
 _EPSILON = 1e-3
 _FARTHEST = 8.0  # standard deviations: a threshold further out is never or always reached
@@ -23,15 +22,15 @@ class _Staircase(torch.autograd.Function):
     """Counts the whole numbers from 1 to `steps` that x reaches. Gradients pass near that range."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, steps: int, margin: float) -> Tensor:
+    def forward(context: Any, x: Tensor, steps: int) -> Tensor:
         context.save_for_backward(x)
-        context.window = 0.5 - margin, steps + 0.5 + margin
+        context.window = 0.5, steps + 0.5
         return x.clamp(0, steps).floor_()
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         clip = torch.ops.aten.hardtanh_backward
-        return clip(gradients[0], *context.saved_tensors, *context.window), None, None
+        return clip(gradients[0], *context.saved_tensors, *context.window), None
 
 
 class TrainableActivation(nn.Module):
@@ -44,9 +43,9 @@ class TrainableActivation(nn.Module):
     variance: Tensor
     levels_per_deviation: Tensor
 
-    def __init__(self, activation: Activation, whole_inputs: bool, tuning: Tuning) -> None:
+    def __init__(self, activation: Activation, whole_inputs: bool) -> None:
         super().__init__()
-        self._initial, self._whole_inputs, self._tuning = activation, whole_inputs, tuning
+        self._initial, self._whole_inputs = activation, whole_inputs
         self._calibrated = False
         channels, self._steps = activation.thresholds.shape
         self.log_gain = nn.Parameter(torch.zeros(channels))
@@ -70,7 +69,6 @@ class TrainableActivation(nn.Module):
         self.levels_per_deviation.copy_(1 / spacing)
         reach = _FARTHEST + spacing * self._steps / 2
         self.bias.copy_(((self.mean - (lowest + highest) / 2) / deviation).clamp(-reach, reach))
-        self._margin = self._tuning.margin * float(self.levels_per_deviation.median())
         self._calibrated = True
 
     @torch.no_grad()
@@ -102,4 +100,4 @@ class TrainableActivation(nn.Module):
         levels = functional.batch_norm(
             rows, self.mean, self.variance, gain, bias, len(rows) > 1, eps=_EPSILON
         )
-        return _Staircase.apply(levels, self._steps, self._margin)
+        return _Staircase.apply(levels, self._steps)

@@ -58,7 +58,7 @@ class TwinThresholding(TwinLayer):
         super().__init__()
         self._shape, self._tuning = op.batch_shape(op.outputs[0]), tuning
         whole_inputs = op.model.get_tensor_datatype(op.inputs[0]).is_integer()
-        self.activation = TrainableActivation(op.activation, whole_inputs, tuning)
+        self.activation = TrainableActivation(op.activation, whole_inputs)
 
     def forward(self, x: Tensor) -> Tensor:
         assert self.activation is not None
@@ -85,7 +85,7 @@ class TwinExactLayer(TwinLayer):
             self.weights = Integers(weights, -kind.max() if narrow else kind.min(), kind.max())
         self.weights.requires_grad_(tuning.weight_rate > 0)
         if op.activation:
-            self.activation = TrainableActivation(op.activation, True, tuning)
+            self.activation = TrainableActivation(op.activation, True)
 
     def _matrix(self) -> Tensor:
         return 2 * self.weights() - 1 if self._bipolar else self.weights()

@@ -74,9 +74,7 @@ class TwinLookupLayer(TwinLayer):
         lift = lifts.sum(axis=(0, 1))
         if isinstance(unit.finish, Activation):
             thresholds = np.ceil(unit.finish.thresholds) + lift[:, None]
-            self.activation = TrainableActivation(
-                replace(unit.finish, thresholds=thresholds), True, tuning
-            )
+            self.activation = TrainableActivation(replace(unit.finish, thresholds=thresholds), True)
         else:
             self._offsets = unit.finish.offsets - lift * 2**unit.finish.shift
             self._offset_unit = 2**unit.finish.shift * top

@@ -12,7 +12,6 @@ class Tuning:
     norm_rate: float = 0.5
 
     bump_width: float = 0.7  # of a decision's surrogate, in standard deviations of its input
-    margin: float = 0.3  # how far past its range an activation passes gradients, in the same
     teacher_share: float = 0.5  # of the loss, when labels and distillation are both used
     teacher_spread: float = 3.0  # the standard deviation to which the teacher's scores are scaled
     label_smoothing: float = 0.05
