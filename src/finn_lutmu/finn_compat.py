@@ -63,6 +63,7 @@ def require_finn() -> None:
 def install_import_hooks(op_modules: dict[str, str]) -> None:
     """Adapt each FINN module when it is imported, or now if it already was."""
     register_post_import_hook(_adapt_simulator, "finn.xsi")
+    register_post_import_hook(_convert_bipolar_networks, "finn.builder.build_dataflow_steps")
     register_post_import_hook(_adapt_builder, "finn.builder.build_dataflow")
     for package, ours in op_modules.items():
         register_post_import_hook(functools.partial(_load, ours), package)
@@ -95,6 +96,21 @@ def _adapt_simulator(xsi: ModuleType) -> None:
         vars(xsi).setdefault("SimEngine", _DeferredSimulator)
     elif source := _finn_file("xsi"):
         os.environ.setdefault("FINN_ROOT", str(source.parents[2]))  # as its container does
+
+
+def _convert_bipolar_networks(steps: ModuleType) -> None:
+    """Upstream takes a network with none but 1-bit quantisers, such as SFC, for unquantised."""
+    if _is_finn_plus():
+        return
+
+    @functools.wraps(steps.step_qonnx_to_finn)
+    def step(model: Any, cfg: Any) -> Any:
+        model = steps.step_qonnx_to_finn(model, cfg)
+        if model.get_nodes_by_op_type("BipolarQuant"):
+            model = steps.cleanup_model(model).transform(steps.ConvertQONNXtoFINN())
+        return model
+
+    steps.build_dataflow_step_lookup["step_qonnx_to_finn"] = step
 
 
 class _StepsByDottedName(dict[str, Any]):
