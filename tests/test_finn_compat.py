@@ -1,14 +1,23 @@
+import copy
 import multiprocessing
 import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import torch
+from brevitas.export import export_qonnx
+from brevitas.nn import QuantIdentity, QuantLinear, QuantReLU
+from brevitas.quant import Uint8ActPerTensorFloat
 from finn.builder.build_dataflow_config import DataflowBuildConfig
 from finn.util.settings import get_settings
+from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import is_custom_op
+from qonnx.util.cleanup import cleanup_model
 
 from finn_lutmu import LutmuConfig, LutmuError, add_lutmu_steps, finn_compat
+from tests.networks import run_in_finn
 
 
 @pytest.fixture
@@ -60,3 +69,15 @@ def test_what_would_stop_vivado_is_refused_at_once(
     monkeypatch.setattr(get_settings(), "finn_deps", tmp_path)
     with pytest.raises(LutmuError, match=message), finn_compat.build_dir(tmp_path / name):
         pass
+
+
+def test_the_relus_for_upstream_change_no_result():
+    torch.manual_seed(0)
+    unsigned = QuantIdentity(Uint8ActPerTensorFloat)
+    network = torch.nn.Sequential(unsigned, QuantLinear(8, 8), QuantIdentity(), QuantReLU())
+    x = torch.randn(5, 8)
+    source = cleanup_model(ModelWrapper(export_qonnx(network.eval(), x[:1], dynamo=False)))
+    changed = cleanup_model(finn_compat._with_explicit_relus(copy.deepcopy(source)))
+    assert [len(model.get_nodes_by_op_type("Relu")) for model in (source, changed)] == [1, 2]
+    assert changed.find_consumer(changed.graph.input[0].name).op_type == "Relu"
+    assert np.array_equal(run_in_finn(changed, x.numpy()), run_in_finn(source, x.numpy()))

@@ -63,7 +63,8 @@ def require_finn() -> None:
 def install_import_hooks(op_modules: dict[str, str]) -> None:
     """Adapt each FINN module when it is imported, or now if it already was."""
     register_post_import_hook(_adapt_simulator, "finn.xsi")
-    register_post_import_hook(_convert_bipolar_networks, "finn.builder.build_dataflow_steps")
+    register_post_import_hook(_adapt_conversion, "finn.builder.build_dataflow_steps")
+    register_post_import_hook(_adapt_pool, f"{OP_DOMAIN}.pool")
     register_post_import_hook(_adapt_builder, "finn.builder.build_dataflow")
     for package, ours in op_modules.items():
         register_post_import_hook(functools.partial(_load, ours), package)
@@ -98,19 +99,51 @@ def _adapt_simulator(xsi: ModuleType) -> None:
         os.environ.setdefault("FINN_ROOT", str(source.parents[2]))  # as its container does
 
 
-def _convert_bipolar_networks(steps: ModuleType) -> None:
-    """Upstream takes a network with none but 1-bit quantisers, such as SFC, for unquantised."""
+def _with_explicit_relus(model: Any) -> Any:
+    """Upstream converts an unsigned quantiser only after a ReLU, which changes nothing there."""
+    from onnx import helper
+
+    for place, node in reversed(list(enumerate(model.graph.node))):
+        if node.op_type != "Quant" or model.get_initializer(node.input[0]) is not None:
+            continue
+        signed = any(entry.name == "signed" and entry.i for entry in node.attribute)
+        producer = model.find_producer(node.input[0])
+        if not signed and (producer is None or producer.op_type != "Relu"):
+            relu = helper.make_node("Relu", [node.input[0]], [model.make_new_valueinfo_name()])
+            node.input[0] = relu.output[0]
+            model.graph.node.insert(place, relu)
+    return model
+
+
+def _adapt_conversion(steps: ModuleType) -> None:
     if _is_finn_plus():
         return
 
     @functools.wraps(steps.step_qonnx_to_finn)
     def step(model: Any, cfg: Any) -> Any:
-        model = steps.step_qonnx_to_finn(model, cfg)
+        model = steps.step_qonnx_to_finn(_with_explicit_relus(model), cfg)
+        # Upstream takes a network with none but 1-bit quantisers, such as SFC, for unquantised.
         if model.get_nodes_by_op_type("BipolarQuant"):
             model = steps.cleanup_model(model).transform(steps.ConvertQONNXtoFINN())
         return model
 
     steps.build_dataflow_step_lookup["step_qonnx_to_finn"] = step
+
+
+def _adapt_pool(pool: ModuleType) -> None:
+    """Upstream's max pool stays 32 bits wide after a residual sum, whose stream is narrowed."""
+    if _is_finn_plus():
+        return
+    annotate_output = pool.Pool.infer_node_datatype
+
+    def follow_input(op: Any, model: Any) -> None:
+        datatype = model.get_tensor_datatype(op.onnx_node.input[0])
+        if op.get_nodeattr("Function") == "MaxPool" and datatype.is_integer():
+            for name in ("InputDataType", "OutputDataType"):
+                op.set_nodeattr(name, datatype.name)
+        annotate_output(op, model)
+
+    pool.Pool.infer_node_datatype = follow_input
 
 
 class _StepsByDottedName(dict[str, Any]):
