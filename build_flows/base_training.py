@@ -13,7 +13,7 @@ from finn_lutmu.training.objective import predict_with
 from finn_lutmu.training.precision import convolution_type
 
 
-class _Classification(Objective):
+class Classification(Objective):
     def __init__(self, network: nn.Module, data: Dataset, batch_size: int) -> None:
         super().__init__()
         self.network, self._validation, self._batch_size = network, data.validation, batch_size
@@ -45,5 +45,5 @@ def train_base(
             for start in range(0, min(len(data.train) - 1, 10 * 8), 8):
                 network.train()(torch.from_numpy(data.train.inputs(slice(start, start + 8))))
         return
-    objective = _Classification(network, data, recipe.batch_size)
+    objective = Classification(network, data, recipe.batch_size)
     Trainer("base", objective, data.train, recipe, seed).run(checkpoints)
