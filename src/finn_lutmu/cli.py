@@ -10,7 +10,7 @@ from importlib.metadata import version
 from typing import NoReturn
 
 from finn_lutmu import finn_compat
-from finn_lutmu.arguments import hardware, models, report
+from finn_lutmu.arguments import explore, hardware, models, report
 from finn_lutmu.errors import LutmuError
 
 
@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lutmu {version('finn-lutmu')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (models, hardware, report):
+    for module in (models, explore, hardware, report):
         module.add_commands(commands)
     return parser
 

@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import rich.progress
@@ -24,8 +25,18 @@ def warn(message: str) -> None:
     _console.print(f"warning: {message}", style="yellow")
 
 
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back the messages and bars of work that is only a small part of something longer."""
+    before, _console.quiet = _console.quiet, True
+    try:
+        yield
+    finally:
+        _console.quiet = before
+
+
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
     """Iterate behind a bar that vanishes when done. Logs and pipes get no bar."""
-    if not _console.is_terminal:
+    if _console.quiet or not _console.is_terminal:
         return items
     return rich.progress.track(items, description, total, console=_console, transient=True)

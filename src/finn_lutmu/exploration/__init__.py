@@ -1,1 +1,6 @@
-"""The search for per-layer settings under a budget."""
+"""Searches per-layer settings under a budget. The notebooks' studies and plots are here too."""
+
+from finn_lutmu.exploration.results import Exploration
+from finn_lutmu.exploration.run import explore
+
+__all__ = ["Exploration", "explore"]

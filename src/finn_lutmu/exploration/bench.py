@@ -1,0 +1,123 @@
+"""Measures one config on the real passes, without generating any hardware."""
+
+import hashlib
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.custom_op.registry import getCustomOp
+
+from finn_lutmu import finn_compat, trial_build
+from finn_lutmu.build import BuildFailure, Target, _finn_config
+from finn_lutmu.config import LutmuConfig
+from finn_lutmu.data.samples import Dataset
+from finn_lutmu.errors import LutmuError
+from finn_lutmu.exact_passes import apply_exact_passes
+from finn_lutmu.exploration.goal import RESOURCE_NAMES, Usage
+from finn_lutmu.fitting.plan import Plan, note_layers
+from finn_lutmu.graph.accuracy import predict
+from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.datasets import check_dataset, dataset_for
+from finn_lutmu.graph.files import load_model
+from finn_lutmu.progress import quiet
+from finn_lutmu.report import summary
+from finn_lutmu.training.schedules import choose_augmentation, choose_loss
+from finn_lutmu.transformations import FineTune, SubstituteMVAU
+
+
+def usage_of(design: dict[str, Any], layers: list[dict[str, Any]]) -> Usage:
+    """From the parts of a report."""
+    bits = sum(layer.get("parameter_bits", 0) for layer in layers)
+    return Usage(parameter_bits=bits, **{key: design[key] for key in (*RESOURCE_NAMES, "cycles")})
+
+
+@dataclass
+class Bench:
+    """A source model with its data and its device. All scores are on the validation split."""
+
+    source: Path
+    config: LutmuConfig
+    target: Target = field(default_factory=Target)
+
+    def __post_init__(self) -> None:
+        self._model = load_model(self.source)
+        self.data: Dataset = dataset_for(self._model, self.config)
+        if self.config.epochs:
+            choose_loss(self.config, self.data)
+            choose_augmentation(self.config, self.data)
+
+    @property
+    def metric(self) -> str:
+        return "agreement" if self.data.validation.labels is None else "accuracy"
+
+    def digest(self) -> bytes:
+        """What tells this model and data from others."""
+        digest = hashlib.sha256(self.source.read_bytes())
+        for samples in (self.data.train, self.data.validation):
+            digest.update(samples[:: max(1, len(samples) // 256)].inputs().tobytes())
+            digest.update(
+                np.asarray(len(samples) if samples.labels is None else samples.labels).tobytes()
+            )
+        return digest.digest()
+
+    @cached_property
+    def exact(self) -> ModelWrapper:
+        with self._finn():
+            model = trial_build.to_hardware_layers(self._model)
+        check_dataset(BatchGraph(model), self.data)
+        note_layers(model, Plan([], {}))  # so that layers keep their names
+        return model
+
+    @cached_property
+    def _expected(self) -> np.ndarray:
+        labels = self.data.validation.labels
+        return predict(BatchGraph(self.exact), self.data.validation) if labels is None else labels
+
+    def score(self, model: ModelWrapper) -> float:
+        return float(np.mean(predict(BatchGraph(model), self.data.validation) == self._expected))
+
+    def network(self, config: LutmuConfig) -> ModelWrapper:
+        """Fitted, fine-tuned and pruned as in a build, which can use the same checkpoints."""
+        exact = self.exact
+        with finn_compat.silenced():
+            with quiet():
+                fitted = exact.transform(SubstituteMVAU(config))
+            return apply_exact_passes(fitted.transform(FineTune(exact, config)), config)
+
+    @contextmanager
+    def _finn(self) -> Iterator[Any]:
+        with tempfile.TemporaryDirectory() as folder, finn_compat.build_dir(Path(folder)):
+            try:
+                yield _finn_config(self.target, Path(folder), self.config)
+            except (LutmuError, OSError):
+                raise
+            except Exception as error:  # FINN's passes raise whatever they like
+                cause = f"{type(error).__name__}: {' '.join(str(error).split())}"
+                raise BuildFailure(
+                    f"FINN failed on {self.source}. {cause}\nFor a log, run lutmu build on it."
+                ) from error
+
+    def folded(self, network: ModelWrapper, relax: bool = True) -> ModelWrapper:
+        for node in network.get_nodes_by_op_type("ConvolutionInputGenerator"):
+            getCustomOp(node).set_nodeattr("SIMD", 1)  # FINN starts it at the unpruned channels
+        with self._finn() as cfg:
+            cfg.folding_two_pass_relaxation = relax
+            return trial_build.fold_as_mvau(network, cfg, 1)  # it folds any LUT-MUs as well
+
+    def estimate(self, network: ModelWrapper, relax: bool = True) -> dict[str, Any]:
+        """The `design` and the `layers`, as a report has them."""
+        dataflow, part = self.folded(network, relax), self.target.part
+        return {
+            "design": summary.describe_design(dataflow, part, 1000 / self.target.clock_mhz),
+            "layers": summary.describe_layers(network, dataflow, dataflow, part),
+        }
+
+    def measure(self, config: LutmuConfig) -> dict[str, Any]:
+        network = self.network(config)
+        return {"score": self.score(network), **self.estimate(network)}

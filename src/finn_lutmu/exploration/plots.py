@@ -1,0 +1,207 @@
+"""Figures from rows of measurements. They need no display, and leave pyplot's state alone."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
+
+from finn_lutmu.custom_op.unit import Unit
+
+Row = dict[str, Any]
+
+_OURS, _THEIRS, _TUNED, _FAINT = "#1f6fc5", "#d98a2b", "#2a9461", "#7b8594"
+_LABELS = {
+    "area": "area in LUTs, estimate",
+    "lut": "LUT, estimate",
+    "bram18": "BRAM18, estimate",
+    "dsp": "DSP, estimate",
+    "parameter_bits": "parameter bits",
+    "additions": "additions a frame",
+    "bits_read": "bits read a frame",
+    "adder_bits": "adder bits a frame",
+    "accuracy": "test accuracy",
+    "codebook_length": "d_sub",
+    "tree_depth": "I",
+    "resolution": "resolution, I / d_sub",
+    "size": "inputs and outputs",
+}
+
+
+class Picture(Figure):
+    """A figure that a notebook shows when it is a cell's value."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def panels(count: int = 1) -> tuple[Picture, list[Axes]]:
+    figure = Picture(figsize=(7 if count == 1 else 3.7 * count + 1, 3.9), layout="constrained")
+    axes = [figure.add_subplot(1, count, place + 1) for place in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+        panel.set_axisbelow(True)
+    return figure, axes
+
+
+def _logarithmic(panel: Axes, side: str) -> None:
+    panel.set(**{f"{side}scale": "log"})
+    axis = getattr(panel, f"{side}axis")
+    low, high = axis.get_data_interval()
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(EngFormatter(sep="") if low >= 1 else "{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _columns(rows: Sequence[Row], x: str, y: str) -> tuple[list[Any], list[Any]]:
+    rows = sorted(rows, key=lambda row: row[x])
+    return [row[x] for row in rows], [row[y] for row in rows]
+
+
+def front(rows: Sequence[Row], minimise: str, metric: str, floor: float) -> Picture:
+    """Accuracy against cost for the rows of front.csv."""
+    figure, (panel,) = panels()
+    cost = "parameter_bits" if minimise == "bits" else "area"
+
+    def draw(chosen: Sequence[Row], style: str, **looks: Any) -> None:
+        if chosen:
+            panel.plot(*_columns(chosen, cost, "validation"), style, **looks)
+
+    def at(stage: str) -> list[Row]:
+        return [row for row in rows if row["stage"] == stage]
+
+    for stage, name, colour in (("fitted", "quick fit", _OURS), ("tuned", "fine-tuned", _TUNED)):
+        draw([row for row in at(stage) if row["on_front"]], "-", color=colour)
+        draw(at(stage), "o", color=colour, label=name)
+    draw(at("uniform"), "s", color=_FAINT, label="no search, quick fit")
+    draw(at("exact"), "D", color=_THEIRS, label="exact network")
+    draw(at("built"), "o", color="black", fillstyle="none", markersize=13, label="the pick, built")
+    over = [row for row in rows if not row["within_budget"]]
+    draw(over, "x", color="crimson", markersize=9, label="too large or too slow")
+    panel.axhline(floor, color=_FAINT, linestyle="--", linewidth=1, label=f"least {metric} allowed")
+    _logarithmic(panel, "x")
+    panel.yaxis.set_major_formatter(PercentFormatter(1))
+    panel.set(xlabel=_LABELS[cost], ylabel=f"validation {metric}")
+    panel.legend(frameon=False, loc="lower right")
+    return figure
+
+
+def _groups(rows: Sequence[Row], key: str | None) -> dict[Any, list[Row]]:
+    values = dict.fromkeys(row[key] if key else None for row in rows)
+    return {value: [row for row in rows if not key or row[key] == value] for value in values}
+
+
+def _label(panel: Axes, x: str, y: str) -> None:
+    panel.set(xlabel=_LABELS.get(x, x), ylabel=_LABELS.get(y, y))
+    is_share = y in ("accuracy", "error")
+    panel.yaxis.set_major_formatter(PercentFormatter(1) if is_share else EngFormatter(sep=""))
+
+
+def lines(
+    rows: Sequence[Row],
+    x: str,
+    y: str,
+    by: str,
+    panel_for: str | None = None,
+    exact: float | None = None,
+) -> Picture:
+    """A line for each value of `by`, and a panel for each of `panel_for`."""
+    groups = _groups(rows, panel_for)
+    figure, axes = panels(len(groups))
+    for panel, (title, group) in zip(axes, groups.items(), strict=True):
+        for name, line in _groups(group, by).items():
+            panel.plot(*_columns(line, x, y), "o-", label=_named(by, name))
+        if exact is not None:
+            panel.axhline(exact, color=_FAINT, linestyle="--", label="exact network")
+        if panel is not axes[0]:
+            panel.sharey(axes[0])
+        if all(isinstance(row[x], int) for row in group):
+            panel.set_xticks(sorted({row[x] for row in group}))
+        panel.set_title(_named(panel_for, title) if panel_for else "")
+        _label(panel, x, y)
+    axes[0].autoscale(axis="y")
+    axes[-1].legend(frameon=False)
+    return figure
+
+
+def _named(key: str, value: Any) -> str:
+    return value if isinstance(value, str) else f"{_LABELS.get(key, key)} = {value}"
+
+
+def bars(rows: Sequence[Row], x: str, keys: Sequence[str], by: str) -> Picture:
+    """A panel for each key, with a group of bars for each value of `x`."""
+    (figure, axes), series = panels(len(keys)), _groups(rows, by)
+    for panel, key in zip(axes, keys, strict=True):
+        for place, (name, group) in enumerate(series.items()):
+            ticks, heights = _columns(group, x, key)
+            centres = np.arange(len(ticks)) + 0.8 * ((place + 0.5) / len(series) - 0.5)
+            panel.bar(centres, heights, 0.75 / len(series), label=_named(by, name))
+        panel.set_xticks(range(len(ticks)), ticks)
+        _label(panel, x, key)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def tree(unit: Unit, codebook: int) -> Picture:
+    """One codebook's tree, beside the rows of the table that its leaves pick."""
+    figure, (left, right) = panels(2)
+    dims, values = unit.trees.split_dims[codebook], unit.trees.split_values[codebook]
+    box = {"boxstyle": "round", "facecolor": "white", "edgecolor": _OURS}
+    for node, value in enumerate(values):
+        level = (node + 1).bit_length() - 1
+        span = 2 ** (len(dims) - level)  # the leaves below this node
+        height = (node + 1.5 - 2**level) * span - 0.5
+        for side, answer in ((-1, "no"), (1, "yes")):
+            child = height + side * span / 4
+            left.plot([level, level + 1], [height, child], color=_FAINT)
+            left.text(level + 0.62, 0.38 * height + 0.62 * child, answer, size=7, va="bottom")
+        left.text(level, height, f"x[{dims[level]}] > {value}", bbox=box, ha="center", va="center")
+    left.set(xlim=(-0.5, len(dims)), ylim=(len(values) + 0.5, -0.5), title=f"tree {codebook}")
+    left.set_axis_off()
+    image = right.imshow(unit.table[codebook], "Blues", aspect="auto", vmin=0)
+    right.set(title="its table", xlabel="output", ylabel="code", yticks=range(len(values) + 1))
+    right.grid(False)
+    figure.colorbar(image, label="entry")
+    return figure
+
+
+def foldings(rows: Sequence[Row]) -> Picture:
+    """Every folding as a dot, with a line through each unit's best."""
+    figure, (panel,) = panels()
+    for (unit, group), colour in zip(_groups(rows, "unit").items(), (_OURS, _THEIRS), strict=True):
+        best = [row for row in group if row["on_front"]]
+        panel.plot(*_columns(group, "ii", "area"), ".", color=colour, alpha=0.3)
+        panel.plot(*_columns(best, "ii", "area"), "o-", color=colour, label=unit)
+        for row in best:
+            text, place = str(row["folding"]), (row["ii"], row["area"])
+            note = panel.annotate(text, place, (0, -12), textcoords="offset points")
+            note.set(size=7, color=colour, ha="right")
+    for side in "xy":
+        _logarithmic(panel, side)
+    panel.margins(0.08)
+    panel.set(xlabel="II, cycles for one vector", ylabel=_LABELS["area"])
+    panel.legend(frameon=False)
+    return figure
+
+
+def ratios(report: dict[str, Any]) -> Picture:
+    """A build's costs as multiples of the MVAU build's."""
+    figure, (panel,) = panels()
+    ours, theirs = ({**report["hardware"][d], **report["totals"][d]} for d in ("lutmu", "mvau"))
+    keys = ["lut", "bram18", "dsp", "parameter_bits", "additions", "bits_read", "adder_bits"]
+    keys = [key for key in keys if theirs[key]]
+    drawn = panel.barh([_LABELS[key] for key in keys], [ours[k] / theirs[k] for k in keys])
+    panel.bar_label(drawn, [f"{ours[key]:,} of {theirs[key]:,}" for key in keys], padding=3)
+    panel.axvline(1, color=_THEIRS, label="the MVAU build", zorder=0)
+    panel.invert_yaxis()
+    panel.margins(x=0.4)
+    panel.set(xlabel="LUT-MU over MVAU")
+    panel.legend(frameon=False)
+    return figure
