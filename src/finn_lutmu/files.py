@@ -24,8 +24,12 @@ def move_over(source: Path, target: Path) -> None:
     # A folder cannot be renamed onto a full one, so the old one steps aside first.
     old = target.with_name(f".old-{target.name}")
     remove(old)
-    target.replace(old)
-    source.replace(target)
+    try:
+        target.replace(old)
+        source.replace(target)
+    finally:
+        if not target.exists():
+            old.replace(target)
     remove(old)
 
 
