@@ -188,6 +188,18 @@ def test_a_cut_off_archive_is_named(tmp_path, folder, form):
         read_data(path)
 
 
+def test_a_damaged_stream_is_named(tmp_path):
+    noise = np.random.default_rng(0).integers(256, size=(3, 200, 200, 3), dtype=np.uint8)
+    write_classes(tmp_path / "set", noise)
+    with tarfile.open(tmp_path / "set.tbz", "w:bz2", compresslevel=1) as archive:
+        archive.add(tmp_path / "set", "set")
+    content = bytearray((tmp_path / "set.tbz").read_bytes())
+    content[len(content) // 2] ^= 0xFF
+    (tmp_path / "set.tbz").write_bytes(content)
+    with pytest.raises(LutmuError, match=r"set\.tbz is cut off"):
+        read_data(tmp_path / "set.tbz")
+
+
 def test_an_archive_past_the_limit_is_refused_by_its_headers(tmp_path):
     member = tarfile.TarInfo("a/0.png")
     member.size = 2**32

@@ -153,6 +153,8 @@ def adapted(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | LazyImages:
     wanted = stored and geometry_of(shape, stored[:2])
     if not stored or not wanted or stored[:3] == wanted[:3]:
         return x
+    if wanted.channels == 4 != stored.channels and x.dtype != np.uint8:
+        return x  # there is no telling which value is opaque
     axes = (1, 2, 0) if stored.channels_first else (0, 1, 2)
 
     def make(index: int) -> np.ndarray:

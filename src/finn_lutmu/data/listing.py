@@ -55,7 +55,9 @@ class File(NamedTuple):
 def _reading(archive: Path) -> Iterator[None]:
     try:
         yield
-    except _DAMAGE:
+    except (*_DAMAGE, OSError) as error:
+        if getattr(error, "errno", None):  # the system's fault; gzip and bz2 give no number
+            raise
         raise LutmuError(
             f"{archive} is cut off, locked, or no tar or zip archive. Copy it again, or unpack it."
         ) from None
