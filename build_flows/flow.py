@@ -21,7 +21,7 @@ from finn_lutmu.data.read import read_data
 from finn_lutmu.data.samples import Dataset, prepare
 from finn_lutmu.errors import LutmuError
 from finn_lutmu.files import atomic
-from finn_lutmu.progress import say
+from finn_lutmu.progress import say, warn
 from finn_lutmu.training.loop import Recipe
 
 _PAPER_SCHEDULE = LutmuConfig(schedule="layerwise", epochs_per_layer=25, epochs=300)
@@ -119,6 +119,8 @@ def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out
         write_embedded_digits(path)
         config = overlay(config, LutmuConfig(data=path))
     data = prepare(read_data(path), setup.input_shape, config.input_scale, config.adapt_images)
+    if not 0.05 < abs(data.train.inputs(slice(64))).max() <= 1.001:
+        warn(f"{data.name} does not span 0 to 1, as the flows expect. Give --input-scale.")
     labels = [part.labels for part in (data.train, data.validation, data.test)]
     if labels[0] is None:
         raise LutmuError(

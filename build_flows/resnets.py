@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 
 from torch import Tensor, nn
 
@@ -17,7 +18,7 @@ from finn_lutmu.training.loop import Recipe
 
 _FULL_WIDTH = 64
 _BLOCKS = {"resnet18": (2, 2, 2, 2), "resnet50": (3, 4, 6, 3)}
-# The codebook length of each replaced convolution, block by block, with a block's downsample last.
+# The codebook length of each replaced convolution, block by block.
 _CODEBOOK_LENGTHS = {
     "resnet18": ((8, 8), (8, 8), (8, 8, 8)),
     "resnet50": ((8, 8, 8, 8), (16, 8, 8), (16, 8, 8), (16, 16, 16, 16), (32, 16, 16)),
@@ -81,13 +82,8 @@ class ResNet(nn.Module):
 
 
 def _replaced_layers(name: str) -> dict[str, LayerConfig]:
-    """FINN numbers layers by their depth in the graph, so a downsample is second in its block."""
-    plain = min(map(len, _CODEBOOK_LENGTHS[name]))
-    lengths = [
-        length
-        for block in _CODEBOOK_LENGTHS[name]
-        for length in (block[0], *block[plain:], *block[1:plain])
-    ]
+    """FINN numbers layers block by block. Where it puts a downsample, all lengths are equal."""
+    lengths = chain.from_iterable(_CODEBOOK_LENGTHS[name])
     return {f"MVAU_{i}": LayerConfig(codebook_length=n) for i, n in enumerate(lengths, 1)}
 
 

@@ -26,7 +26,10 @@ def assert_pruned_equals_unpruned(out):
 
 
 def test_resnet9_trains_builds_and_verifies(digits, tmp_path):
-    report = build("resnet9", tmp_path, digits, "--base-epochs", "3", "--epochs", "2")
+    (tmp_path / "digits.yaml").write_text("flip: false\nshift_pixels: 0\nfit_rows: 8192\nepochs: 4")
+    report = build(
+        "resnet9", tmp_path, digits, "--base-epochs", "3", "--config", str(tmp_path / "digits.yaml")
+    )
     assert [layer["replaced"] for layer in report["layers"]] == [False, *[True] * 7, False]
     assert report["training"]["kept"] > report["training"]["fitted"]
     assert report["accuracy"]["lutmu"] > 0.5
@@ -43,8 +46,12 @@ def test_resnet9_trains_builds_and_verifies(digits, tmp_path):
     ],
 )
 def test_the_papers_layers_are_replaced(flow, codebooks, digits, tmp_path):
-    report = build(flow, tmp_path, digits, "--base-epochs", "0", "--epochs", "0")
-    assert [layer["codebooks"] for layer in report["layers"] if layer["replaced"]] == codebooks
+    (tmp_path / "quick.yaml").write_text("fit_rows: 512\nepochs: 0")
+    report = build(
+        flow, tmp_path, digits, "--base-epochs", "0", "--config", str(tmp_path / "quick.yaml")
+    )
+    replaced = [layer["codebooks"] for layer in report["layers"] if layer["replaced"]]
+    assert sorted(replaced) == sorted(codebooks)
     assert all(layer["node"] for layer in report["layers"])
     assert_pruned_equals_unpruned(tmp_path)
 

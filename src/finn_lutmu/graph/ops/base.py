@@ -91,6 +91,10 @@ class Op:
                 getCustomOp(self.node).set_nodeattr(name, [*size[:-1], selection.resized(size[-1])])
             elif size is not None:
                 getCustomOp(self.node).set_nodeattr(name, selection.resized(size))
+        # FINN starts some ops at their number of channels, which need not divide the new one.
+        for name in ("PE", "SIMD") if self.flow is Flow.KEEPS else ():
+            if self.attribute(name):
+                getCustomOp(self.node).set_nodeattr(name, 1)
 
     def run(self, *values: Any) -> Any:
         """Outputs for a batch: one value, or a tuple if the node has several."""

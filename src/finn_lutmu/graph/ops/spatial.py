@@ -2,11 +2,10 @@
 
 import torch
 from qonnx.core.datatype import DataType
-from qonnx.custom_op.registry import getCustomOp
 from torch import Tensor
 from torch.nn import functional
 
-from finn_lutmu.graph.ops.base import Flow, Op, Selection, describes, to_tensor
+from finn_lutmu.graph.ops.base import Flow, Op, describes, to_tensor
 from finn_lutmu.graph.ops.matrix import read_activation
 from finn_lutmu.graph.windows import Value, Windows, unfolded
 
@@ -60,10 +59,6 @@ class Pool(Op):
             DataType[self.attribute(f"{side}DataType")] for side in ("Input", "Output")
         )
         return max(0, ((2 ** before.bitwidth() - 1) * positions).bit_length() - after.bitwidth())
-
-    def keep_outputs(self, selection: Selection) -> None:
-        super().keep_outputs(selection)
-        getCustomOp(self.node).set_nodeattr("PE", 1)  # FINN starts it at the number of channels
 
 
 @describes("GlobalAccPool")
