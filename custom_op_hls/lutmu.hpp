@@ -114,6 +114,60 @@ ap_uint<C::OUTPUT_BITS> finish(ap_uint<C::SUM_BITS> sum, const typename C::Const
   return AdderTree<1, 0, C::CONSTANTS>::sum(reached) + Output(C::OUTPUT_BIAS);
 }
 
+// The output word of one pass. With an OUTPUT_DEPTH above 1, that many columns give one code of
+// the next unit, and the bits so far pick the threshold of the next column.
+template <typename C, typename Sums>
+OutputWord<C> finish_pass(const Sums &sums, const typename C::Constants &constants, unsigned pass) {
+#pragma HLS inline
+  OutputWord<C> result = 0;
+  ap_uint<C::OUTPUT_DEPTH> path = 0;
+  for (unsigned column = 0; column < C::COLUMNS; column++) {
+#pragma HLS unroll
+    if (C::OUTPUT_DEPTH == 1) {
+      const unsigned low = column * C::OUTPUT_BITS;
+      result.range(low + C::OUTPUT_BITS - 1, low) = finish<C>(sums[column], constants, pass, column);
+    } else {
+      if (column % C::OUTPUT_DEPTH == 0) path = 0;
+      const ap_uint<C::SUM_BITS + 1> threshold = constants[column][unsigned(path)][pass];
+      const bool reached = sums[column] >= threshold;
+      result[column] = reached;
+      path = 2 * path + reached;
+    }
+  }
+  return result;
+}
+
+// One frame through the encoders alone. Each code is given root bit first, and inverted in the
+// bits that are set in the code of zero, which padding stands for.
+template <typename C>
+void run_encoders(hls::stream<InputWord<C>> &in, hls::stream<OutputWord<C>> &out,
+                  const typename C::Taps &taps, const typename C::Bounds &bounds,
+                  const typename C::ZeroCodes &zero_codes) {
+#pragma HLS inline
+  InputWord<C> word = 0;
+  Counter<C::S / C::BEATS> beat_step = 0;
+  Counter<C::TAP_STEPS> tap_step = 0;
+  Counter<C::TREE_STEPS> tree_step = 0;
+  for (unsigned cycle = 0; cycle < C::VECTORS * C::S; cycle++) {
+#pragma HLS pipeline style=flp II=1
+    if (beat_step == 0) word = in.read();
+    OutputWord<C> result = 0;
+    for (unsigned lane = 0; lane < C::LANES; lane++) {
+#pragma HLS unroll
+      ap_uint<C::DEPTH> code = encode<C>(word, taps, bounds, tap_step, tree_step, lane);
+      code ^= zero_codes[lane][tree_step];
+      for (unsigned level = 0; level < C::DEPTH; level++) {
+#pragma HLS unroll
+        result[lane * C::DEPTH + level] = bool(code[C::DEPTH - 1 - level]);
+      }
+    }
+    out.write(result);
+    advance<C::S / C::BEATS>(beat_step);
+    advance<C::TAP_STEPS>(tap_step);
+    advance<C::TREE_STEPS>(tree_step);
+  }
+}
+
 // One frame. Each vector takes E passes over the outputs, of S steps over the codebooks.
 template <typename C>
 void run(hls::stream<InputWord<C>> &in, hls::stream<OutputWord<C>> &out,
@@ -180,14 +234,7 @@ void run(hls::stream<InputWord<C>> &in, hls::stream<OutputWord<C>> &out,
     advance<C::TAP_STEPS>(tap_step);
     advance<C::TREE_STEPS>(tree_step);
     if (advance<C::S>(step)) {
-      OutputWord<C> result = 0;
-      for (unsigned column = 0; column < C::COLUMNS; column++) {
-#pragma HLS unroll
-        const unsigned low = column * C::OUTPUT_BITS;
-        result.range(low + C::OUTPUT_BITS - 1, low) =
-            finish<C>(sums[column], constants, pass, column);
-      }
-      out.write(result);
+      out.write(finish_pass<C>(sums, constants, pass));
       advance<C::E>(pass);
     }
   }

@@ -25,7 +25,7 @@ std::string format(const ap_uint<WIDTH> &word) {
 
 int main() {
   constexpr unsigned WORDS_IN = Config::VECTORS * Config::BEATS;
-  constexpr unsigned WORDS_OUT = Config::VECTORS * Config::E;
+  constexpr unsigned WORDS_OUT = Config::VECTORS * Config::OUTPUT_WORDS;
   hls::stream<lutmu::InputWord<Config>> in;
   hls::stream<lutmu::OutputWord<Config>> out;
   for (std::string hex; std::cin >> hex;) {

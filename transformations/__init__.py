@@ -1,9 +1,19 @@
 """Graph passes, each usable alone through `model.transform`."""
 
+from finn_lutmu.transformations.encode_early import EncodeEarly
 from finn_lutmu.transformations.fine_tune import FineTune
 from finn_lutmu.transformations.fold_layers import FoldLayers
+from finn_lutmu.transformations.fuse_encoders import FuseEncoders
 from finn_lutmu.transformations.prune_channels import PruneChannels
 from finn_lutmu.transformations.reshape_streams import ReshapeStreams
 from finn_lutmu.transformations.substitute_mvau import SubstituteMVAU
 
-__all__ = ["FineTune", "FoldLayers", "PruneChannels", "ReshapeStreams", "SubstituteMVAU"]
+__all__ = [
+    "EncodeEarly",
+    "FineTune",
+    "FoldLayers",
+    "FuseEncoders",
+    "PruneChannels",
+    "ReshapeStreams",
+    "SubstituteMVAU",
+]

@@ -1,7 +1,6 @@
 """Folds LUT-MUs and FINN's own nodes to one frame rate."""
 
 import math
-from dataclasses import replace
 
 import onnx
 from finn.transformation.fpgadataflow.set_folding import SetFolding
@@ -9,10 +8,10 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 from qonnx.transformation.base import Transformation
 
-from finn_lutmu.custom_op.resources import estimate_resources
+from finn_lutmu.custom_op.folding import cheapest_folding
 from finn_lutmu.custom_op.shape import UnitShape, divisors
 from finn_lutmu.errors import LutmuError
-from finn_lutmu.graph.layers import display_name, lookup_nodes, read_note
+from finn_lutmu.graph.layers import display_name, read_note, unit_nodes
 from finn_lutmu.graph.ops import plain_type
 from finn_lutmu.graph.performance import cycles_by_node
 
@@ -36,10 +35,10 @@ class FoldLayers(Transformation):
         return model, False
 
     def _fold(self, model: ModelWrapper, target: int) -> ModelWrapper:
-        for node in lookup_nodes(model):
-            best = _best_folding(node, target)
-            getCustomOp(node).set_nodeattr("S", best.S)
-            getCustomOp(node).set_nodeattr("E", best.E)
+        for node in unit_nodes(model):
+            op, best = getCustomOp(node), _best_folding(node, target)
+            for key in op.FOLDING:
+                op.set_nodeattr(key, getattr(best, key))
         if cycles_by_node(model):
             model = model.transform(SetFolding(target, self._weight_width, False))
         for node in model.graph.node:
@@ -48,23 +47,12 @@ class FoldLayers(Transformation):
         return model
 
 
-def _cost(shape: UnitShape) -> int:
-    # Wide streams are paid for again in the converters and FIFOs around the unit.
-    return estimate_resources(shape).cost + (shape.input_width + shape.output_width) // 2
-
-
 def _best_folding(node: onnx.NodeProto, target: int) -> UnitShape:
-    shape = getCustomOp(node).unit_shape()
-    fixed_s, fixed_e = read_note(node, "fixed_S", 0), read_note(node, "fixed_E", 0)
-    candidates = [
-        replace(shape, S=steps, E=passes)
-        for steps in ([fixed_s] if fixed_s else divisors(shape.codebooks))
-        for passes in ([fixed_e] if fixed_e else divisors(shape.outputs))
-    ]
-    possible = [candidate for candidate in candidates if not candidate.folding_problem()]
-    if not possible:
-        raise LutmuError(f"layer {display_name(node)}: {candidates[-1].folding_problem()}")
-    return min(possible, key=lambda option: (max(option.cycles, target), _cost(option)))
+    fixed = read_note(node, "fixed_S", 0), read_note(node, "fixed_E", 0)
+    best = cheapest_folding(getCustomOp(node).unit_shape(), target, *fixed)
+    if problem := best.folding_problem():
+        raise LutmuError(f"layer {display_name(node)}: {problem}")
+    return best
 
 
 def _fold_reshape(node: onnx.NodeProto, target: int) -> None:

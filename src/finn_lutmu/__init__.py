@@ -29,5 +29,6 @@ finn_compat.install_import_hooks(
     {
         finn_compat.OP_DOMAIN: "finn_lutmu.custom_op.lutmu",
         f"{finn_compat.OP_DOMAIN}.hls": "finn_lutmu.custom_op.lutmu_hls",
+        f"{finn_compat.OP_DOMAIN}.rtl": "finn_lutmu.custom_op.lutmu_rtl",
     }
 )

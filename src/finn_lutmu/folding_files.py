@@ -10,7 +10,7 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.errors import LutmuError, suggest
 from finn_lutmu.files import write_json
-from finn_lutmu.graph.layers import lookup_nodes, write_notes
+from finn_lutmu.graph.layers import unit_nodes, write_notes
 from finn_lutmu.graph.performance import hardware_ops
 
 _INSERTED_LATER = ("StreamingFIFO", "StreamingDataWidthConverter")
@@ -50,7 +50,7 @@ def read_folding(path: Path, model: ModelWrapper) -> dict[str, Any]:
 
 def fix_folding(model: ModelWrapper, folding: dict[str, Any]) -> None:
     """Mark the file's S and E as chosen, so that folding works out only what is left."""
-    for node in lookup_nodes(model):
+    for node in unit_nodes(model):
         chosen = folding.get(node.name, {})
         write_notes(node, **{f"fixed_{key}": chosen[key] for key in ("S", "E") if key in chosen})
 
@@ -58,7 +58,7 @@ def fix_folding(model: ModelWrapper, folding: dict[str, Any]) -> None:
 def apply_folding(model: ModelWrapper, folding: dict[str, Any], path: Path) -> ModelWrapper:
     try:
         model = model.transform(ApplyConfig(folding))
-        for node in lookup_nodes(model):
+        for node in unit_nodes(model):
             getCustomOp(node).buildable_shape()
     except (LutmuError, ValueError, TypeError, AssertionError, AttributeError) as error:
         raise LutmuError(f"{path}: {error}") from None
@@ -91,7 +91,8 @@ def complete_folding_files(model: ModelWrapper, folder: Path) -> None:
     for name in ("applied_folding_config.json", "final_hw_config.json", "auto_folding_config.json"):
         for path in filter(Path.is_file, (folder / name, folder / "report" / name)):
             folding = json.loads(path.read_text())
-            for node in lookup_nodes(model):
-                values = {key: getCustomOp(node).get_nodeattr(key) for key in ("S", "E")}
+            for node in unit_nodes(model):
+                op = getCustomOp(node)
+                values = {key: op.get_nodeattr(key) for key in op.FOLDING}
                 folding.setdefault(node.name, {}).update(values)
             write_json(path, folding)

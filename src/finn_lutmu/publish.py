@@ -16,8 +16,7 @@ from finn_lutmu.graph.batches import input_name
 from finn_lutmu.graph.files import save_model
 from finn_lutmu.graph.layers import (
     display_name,
-    find_layer,
-    lookup_nodes,
+    unit_nodes,
     write_notes,
 )
 from finn_lutmu.graph.performance import hardware_ops
@@ -46,9 +45,10 @@ def _restore_ports(model: ModelWrapper) -> None:
 
 def publish_model(network: ModelWrapper, dataflow: ModelWrapper, folder: BuildFolder) -> None:
     """Save the whole network, with the folding that its units got in the dataflow partition."""
-    for built in lookup_nodes(dataflow):
-        node = find_layer(network, display_name(built))
-        for name in _SETTLED_IN_HARDWARE:
+    nodes = {display_name(node): node for node in unit_nodes(network)}
+    for built in unit_nodes(dataflow):
+        node = nodes[display_name(built)]
+        for name in sorted(getCustomOp(node).ATTRIBUTES.keys() & _SETTLED_IN_HARDWARE):
             getCustomOp(node).set_nodeattr(name, getCustomOp(built).get_nodeattr(name))
         write_notes(node, module=built.name, module_type=built.op_type)
     _restore_ports(network)

@@ -3,8 +3,20 @@
 from pathlib import Path
 from typing import Any
 
+_COMMANDS = {
+    "verify": "simulate a build's sources against Python",
+    "synth": "count the cells of a build's RTL with Yosys",
+}
+
+
+def _names(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
 
 def add_commands(commands: Any) -> None:
-    verify = commands.add_parser("verify", help="simulate a build's sources against Python")
-    verify.add_argument("folder", type=Path, metavar="DIR")
-    verify.add_argument("--layers", default="", metavar="NAMES", help="check only these layers")
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose)
+        command.add_argument("folder", type=Path, metavar="DIR", help="the folder of a build")
+        command.add_argument(
+            "--layers", type=_names, default=[], metavar="NAMES", help="take only these layers"
+        )

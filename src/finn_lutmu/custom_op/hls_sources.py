@@ -2,14 +2,16 @@
 
 import math
 from importlib import resources
+from typing import Any
 
 import numpy as np
 
 from finn_lutmu.custom_op import layout
-from finn_lutmu.custom_op.resources import resolve_ram_style
+from finn_lutmu.custom_op.resources import resolve_ram_style, rom_ports
 from finn_lutmu.custom_op.shape import UnitShape
-from finn_lutmu.custom_op.source_files import checked_name, checked_part, render
-from finn_lutmu.custom_op.unit import Rescale, Unit
+from finn_lutmu.custom_op.source_files import checked_name, checked_part
+from finn_lutmu.custom_op.unit import Encoder, Rescale, Unit
+from finn_lutmu.hardware.templates import render
 
 _PACKAGE = "finn_lutmu.custom_op_hls"
 _SLICE_BITS = 36  # a block RAM port; slicing also keeps table words far below ap_uint's limit
@@ -31,27 +33,34 @@ def _table_slices(unit: Unit, shape: UnitShape, ports: int, per_slice: int) -> n
     return (entries << places).sum(axis=3, dtype=np.uint64).transpose(0, 2, 1)
 
 
-def parameter_files(unit: Unit, shape: UnitShape) -> dict[str, str]:
-    # LUT ROM has one read port, so only block memories are shared between lanes.
-    ports = 1 if resolve_ram_style(shape) == "distributed" else min(2, shape.lanes)
-    per_slice = _SLICE_BITS // shape.table_bits
+def _table_values(unit: Unit, shape: UnitShape) -> dict[str, Any]:
+    ports, per_slice = rom_ports(shape), _SLICE_BITS // shape.table_bits
+    return {
+        "ports": ports,
+        "per_slice": per_slice,
+        "output_bias": layout.output_bias(unit, shape),
+        "output_shift": unit.finish.shift if isinstance(unit.finish, Rescale) else 0,
+        "constants": _initialiser(layout.finish_constants(unit, shape)),
+        "table": _initialiser(_table_slices(unit, shape, ports, per_slice)),
+    }
+
+
+def parameter_files(unit: Encoder, shape: UnitShape) -> dict[str, str]:
     taps, bounds = layout.taps(unit, shape), layout.bounds(unit, shape)
-    constants = layout.finish_constants(unit, shape)
+    if isinstance(unit, Unit):
+        values = _table_values(unit, shape)
+    else:
+        values = {"zero_codes": _initialiser(layout.zero_codes(unit, shape))}
     text = render(
         _PACKAGE,
         "params.hpp.j2",
         shape=shape,
-        ports=ports,
-        per_slice=per_slice,
         tap_steps=len(taps),
         tree_steps=len(bounds),
         inverts_top_bit=layout.inverts_top_bit(unit),
-        output_bias=layout.output_bias(unit, shape),
-        output_shift=unit.finish.shift if isinstance(unit.finish, Rescale) else 0,
         taps=_initialiser(taps),
         bounds=_initialiser(bounds.transpose(1, 2, 0)),
-        constants=_initialiser(constants),
-        table=_initialiser(_table_slices(unit, shape, ports, per_slice)),
+        **values,
     )
     return {"params.hpp": text}
 
@@ -66,7 +75,7 @@ def cpp_files(name: str, shape: UnitShape) -> dict[str, str]:
         shape=shape,
         ap_int_max_w=min(8191, 2 ** math.ceil(math.log2(widest))),
         storage=_STORAGE[resolve_ram_style(shape)],
-        dual_port=resolve_ram_style(shape) != "distributed" and shape.lanes > 1,
+        dual_port=rom_ports(shape) == 2,
     )
     copied = {
         file: resources.files(_PACKAGE).joinpath(file).read_text(encoding="utf-8")

@@ -4,11 +4,14 @@ Codebook c belongs to step c // lanes and lane c % lanes. Output m belongs to pa
 and column m % columns.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from qonnx.core.datatype import DataType
 
 from finn_lutmu.custom_op.shape import UnitShape, divisors
-from finn_lutmu.custom_op.unit import Activation, Unit, integer_thresholds
+from finn_lutmu.custom_op.unit import Activation, Encoder, Unit, code_bits, integer_thresholds
+from finn_lutmu.maddness.trees import Trees
 
 
 def _one_period(by_step: np.ndarray) -> np.ndarray:
@@ -21,13 +24,13 @@ def _one_period(by_step: np.ndarray) -> np.ndarray:
     return by_step[:period]
 
 
-def taps(unit: Unit, shape: UnitShape) -> np.ndarray:
+def taps(unit: Encoder, shape: UnitShape) -> np.ndarray:
     """(period, lanes, depth): the element of the current input word that each level reads."""
     within_beat = unit.input_dims % (shape.inputs // shape.beats)
     return _one_period(within_beat.reshape(shape.S, shape.lanes, shape.depth))
 
 
-def bounds(unit: Unit, shape: UnitShape) -> np.ndarray:
+def bounds(unit: Encoder, shape: UnitShape) -> np.ndarray:
     """(period, lanes, nodes): the least input that goes right, from 0 to 2**input_bits.
 
     Inputs count from 0 here: a signed one has its top bit inverted, a bipolar one is its bit.
@@ -41,7 +44,27 @@ def bounds(unit: Unit, shape: UnitShape) -> np.ndarray:
     return _one_period(least.reshape(shape.S, shape.lanes, -1))
 
 
-def inverts_top_bit(unit: Unit) -> bool:
+def zero_codes(encoder: Encoder, shape: UnitShape) -> np.ndarray:
+    """(lanes, period), with the period of the bounds."""
+    return encoder.zero_codes.reshape(shape.S, shape.lanes)[: len(bounds(encoder, shape))].T
+
+
+def without_encoders(unit: Unit) -> Unit:
+    """The same unit on 1-bit inputs, with its table reordered so that their bits are the code."""
+    trees, (low, high) = unit.trees, (unit.input_type.min(), unit.input_type.max())
+    bits = code_bits(np.arange(2**trees.depth), trees.depth)
+    by_level = Trees(
+        np.broadcast_to(np.arange(trees.depth), trees.split_dims.shape), trees.split_values
+    )
+    leaves = np.tile(by_level.encode(np.where(bits, high, low)).T, (unit.positions, 1))
+    return replace(
+        unit,
+        trees=replace(trees, split_values=np.full_like(trees.split_values, low)),
+        table=np.take_along_axis(unit.table, leaves[:, :, None].astype(int), axis=1),
+    )
+
+
+def inverts_top_bit(unit: Encoder) -> bool:
     return unit.input_type.signed() and unit.input_type != DataType["BIPOLAR"]
 
 

@@ -1,4 +1,4 @@
-"""The HLS back end of LUTMU."""
+"""The HLS back end of LUTMU and LUTMUEncoder."""
 
 from pathlib import Path
 from typing import Any
@@ -9,17 +9,18 @@ from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
 from finn_lutmu.custom_op import hls_sources
-from finn_lutmu.custom_op.lutmu import LUTMU
+from finn_lutmu.custom_op.lutmu import LUTMU, LUTMUEncoder
+from finn_lutmu.custom_op.unit_op import UnitOp
 from finn_lutmu.errors import LutmuError
 from finn_lutmu.files import write_texts
 from finn_lutmu.hardware import cpp_simulation, streams
 
 
-class LUTMU_hls(LUTMU, HLSBackend):
+class _Hls(UnitOp, HLSBackend):
     """Generates parameters for the hand-written kernel in custom_op_hls/."""
 
     def get_nodeattr_types(self) -> dict[str, tuple]:
-        return {**HLSBackend.get_nodeattr_types(self), **LUTMU.get_nodeattr_types(self)}
+        return {**HLSBackend.get_nodeattr_types(self), **UnitOp.get_nodeattr_types(self)}
 
     def parameter_files(self, model: ModelWrapper) -> dict[str, str]:
         return hls_sources.parameter_files(self.read_unit(model), self.buildable_shape())
@@ -65,7 +66,7 @@ class LUTMU_hls(LUTMU, HLSBackend):
                 raise LutmuError(f"node {node.name}: run PrepareCppSim and CompileCppSim first.")
             context[node.output[0]] = self.simulate(Path(self.get_nodeattr("executable_path")), x)
         else:
-            LUTMU.execute_node(self, context, graph)
+            UnitOp.execute_node(self, context, graph)
 
     def _no_fragment(self, *args: object) -> None:
         """FINN pastes C++ together from these. Ours is in whole files, so they add nothing."""
@@ -73,4 +74,13 @@ class LUTMU_hls(LUTMU, HLSBackend):
     global_includes = defines = docompute = blackboxfunction = _no_fragment
 
 
+class LUTMU_hls(_Hls, LUTMU):
+    pass
+
+
+class LUTMUEncoder_hls(_Hls, LUTMUEncoder):
+    pass
+
+
 finn_compat.register_op(f"{finn_compat.OP_DOMAIN}.hls", LUTMU_hls)
+finn_compat.register_op(f"{finn_compat.OP_DOMAIN}.hls", LUTMUEncoder_hls)

@@ -34,6 +34,7 @@ class UnitShape:
     S: int = 1
     E: int = 1
     ram_style: str = "auto"
+    output_depth: int = 1  # outputs that together are one code of the next unit
 
     @property
     def leaves(self) -> int:
@@ -69,6 +70,11 @@ class UnitShape:
         return trees // math.gcd(trees, self.lanes)
 
     @property
+    def starts_at_threshold(self) -> bool:
+        """Whether each accumulator only ever meets one threshold, which it can then start from."""
+        return self.threshold_steps == self.E == 1 and self.S > 1
+
+    @property
     def cycles(self) -> int:
         return self.vectors * self.S * self.E
 
@@ -79,7 +85,10 @@ class UnitShape:
     def folding_problem(self) -> str | None:
         """Why this (S, E) cannot be built, with the mend."""
         problem = division_problem("S", self.S, self.codebooks, "codebooks")
-        problem = problem or division_problem("E", self.E, self.outputs, "outputs")
+        things = "outputs" if self.output_depth == 1 else f"codes of {self.output_depth} outputs"
+        problem = problem or division_problem(
+            "E", self.E, self.outputs // self.output_depth, things
+        )
         for option, side, width in (("S", "input", "input_width"), ("E", "output", "output_width")):
             if not problem and getattr(self, width) > MAX_STREAM_BITS:
                 problem = (
@@ -88,3 +97,12 @@ class UnitShape:
                     f"Raise {option}."
                 )
         return problem
+
+
+@dataclass(frozen=True)
+class EncoderShape(UnitShape):
+    """Encoders with no table behind them. Every step gives out its codes, as single bits."""
+
+    @property
+    def columns(self) -> int:
+        return self.lanes * self.depth

@@ -1,9 +1,6 @@
-"""Fills the templates of generated hardware sources."""
+"""Checks what goes from a model into generated hardware sources."""
 
 import re
-from typing import Any
-
-import jinja2
 
 from finn_lutmu.errors import LutmuError
 
@@ -22,13 +19,3 @@ def checked_part(part: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9_-]+", part):
         raise LutmuError(f"{part!r} is no FPGA part. Give one like xczu7ev-ffvc1156-2-e.")
     return part
-
-
-def render(package: str, template: str, **values: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(package, ""),
-        undefined=jinja2.StrictUndefined,
-        keep_trailing_newline=True,
-        trim_blocks=True,
-    )
-    return environment.get_template(template).render(values)

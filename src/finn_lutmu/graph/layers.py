@@ -8,6 +8,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.graph.ops import plain_type
 
 TRAINING_RECORD = "lutmu_training"  # the model's metadata on its fine-tuning, in JSON
+ENCODER_SUFFIX = "_encoder"  # after a layer's name, for its encoders once they stand apart
 
 _MATRIX_TYPES = {"MVAU", "LUTMU", "VVAU", "MatMul", "XnorPopcountMatMul", "Gemm", "Conv"}
 _PREFIX = "lutmu_"  # FINN copies attributes that it does not know when it specialises a node
@@ -19,6 +20,11 @@ def matrix_layers(model: ModelWrapper) -> list[onnx.NodeProto]:
 
 def lookup_nodes(model: ModelWrapper) -> list[onnx.NodeProto]:
     return [node for node in model.graph.node if plain_type(node) == "LUTMU"]
+
+
+def unit_nodes(model: ModelWrapper) -> list[onnx.NodeProto]:
+    """The LUT-MUs, and the encoders that stand apart from theirs."""
+    return [node for node in model.graph.node if plain_type(node) in ("LUTMU", "LUTMUEncoder")]
 
 
 def read_note(node: onnx.NodeProto, key: str, default: Any = None) -> Any:

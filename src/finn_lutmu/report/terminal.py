@@ -1,4 +1,4 @@
-"""The tables that close a build."""
+"""The tables that close a build or a synthesis."""
 
 from typing import Any
 
@@ -51,12 +51,30 @@ def _comparison_table(report: dict[str, Any]) -> Table:
     return table
 
 
-def render_report(report: dict[str, Any]) -> str:
+def _render(*parts: Table | str) -> str:
     console = Console(width=110, markup=False, highlight=False, color_system=None)
     with console.capture() as capture:
-        console.print(_layer_table(report["layers"]))
-        for layer in report["layers"]:
-            if not layer["replaced"]:
-                console.print(f"{layer['name']} stays exact: {layer['reason']}")
-        console.print(_comparison_table(report))
+        for part in parts:
+            console.print(part)
     return "\n".join(line.rstrip() for line in capture.get().splitlines())
+
+
+def render_report(report: dict[str, Any]) -> str:
+    layers = report["layers"]
+    exact = [f"{one['name']} stays exact: {one['reason']}" for one in layers if not one["replaced"]]
+    return _render(_layer_table(layers), *exact, _comparison_table(report))
+
+
+def render_synthesis(layers: list[dict[str, Any]]) -> str:
+    headers = "layer", "LUT", "FF", "BRAM18", "DSP", "LUT, estimate", "logic depth"
+    table = _table("Yosys for UltraScale+: not Vivado, and no clock rate is checked", *headers)
+    cells = [layer["synthesis"] for layer in layers]
+    rows = [
+        [*(counts[key] for key in ("lut", "ff", "bram18", "dsp")), layer["resources"]["lut"]]
+        for layer, counts in zip(layers, cells, strict=True)
+    ]
+    depths = [counts["logic_depth"] for counts in cells]
+    for layer, row, depth in zip(layers, rows, depths, strict=True):
+        table.add_row(layer["name"], *map(_count, (*row, depth)))
+    table.add_row("all", *map(_count, (*map(sum, zip(*rows, strict=True)), max(depths))))
+    return _render(table)

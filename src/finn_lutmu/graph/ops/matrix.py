@@ -112,6 +112,10 @@ def mend_popcount_thresholds(model: ModelWrapper) -> None:
 class LookupLayer(MatrixOp):
     flow = Flow.SELECTS
 
+    @property
+    def differentiable(self) -> bool:  # type: ignore[override]
+        return self.attribute("output_depth", 1) == 1  # the twin knows no fused encoders
+
     @cached_property
     def unit(self) -> Unit:
         return getCustomOp(self.node).read_unit(self.model)
@@ -136,3 +140,20 @@ class LookupLayer(MatrixOp):
     def keep_outputs(self, selection: Selection) -> None:
         super().keep_outputs(selection)
         vars(self).pop("unit", None)
+
+
+@describes("LUTMUEncoder")
+class EncoderLayer(LookupLayer):
+    """Its `unit` is an Encoder. The LUT-MU behind it reads every output, so none is ever pruned."""
+
+    differentiable = False
+
+    def store(self, unit: Unit) -> None:
+        node_format.write_encoder(self.model, getCustomOp(self.node), unit)
+        self.unit = unit
+
+    def run(self, x: Value) -> Tensor:
+        return torch.from_numpy(self.unit(unfolded(x).numpy()))
+
+    def channel_constants(self) -> dict[int, int]:
+        return {}

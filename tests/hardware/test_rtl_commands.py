@@ -1,0 +1,80 @@
+"""`lutmu verify` and `lutmu synth` on a build with the RTL back end."""
+
+import json
+import re
+import shutil
+
+import pytest
+
+from finn_lutmu.cli import main
+
+
+def lutmu(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+@pytest.fixture(scope="module")
+def rtl_build(tmp_path_factory, mlp, digits):
+    out = tmp_path_factory.mktemp("rtl") / "out"
+    options = "--layers", "all", "--epochs", 0, "--backend", "rtl", "--target-fps", 3_000_000
+    assert lutmu("build", mlp, "--data", digits, "--out", out, *options) == 0
+    return out
+
+
+@pytest.fixture
+def moved(rtl_build, tmp_path):
+    return shutil.copytree(rtl_build, tmp_path / "moved é")
+
+
+def layers_of(folder):
+    return json.loads((folder / "report/lutmu.json").read_text())["layers"]
+
+
+def test_verify_measures_each_unit_and_the_chain(moved, capsys):
+    assert lutmu("verify", moved) == 0
+    *units, chained = capsys.readouterr().out.splitlines()
+    intervals = [int(re.search(r"II (\d+), latency \d+", line)[1]) for line in units]
+    assert intervals == [layer["S"] * layer["E"] for layer in layers_of(moved)]
+    assert chained.startswith("ok   MVAU_0 to MVAU_3, chained")
+    assert f"II {max(intervals)}," in chained
+
+
+def test_verify_catches_a_corrupted_table_and_unclean_sources(moved, capsys):
+    project = moved / "hardware/LUTMU_rtl_3"
+    table = project / "LUTMU_rtl_3_table_0.dat"
+    table.write_text("\n".join(reversed(table.read_text().split())))
+    assert lutmu("verify", moved, "--layers", "MVAU_3") == 1
+    assert "outputs differ" in capsys.readouterr().out
+
+    core = project / "lutmu.sv"
+    core.write_text(core.read_text().replace("endmodule", "wire spare; endmodule"))
+    assert lutmu("verify", moved, "--layers", "MVAU_3") == 1
+    assert "spare" in capsys.readouterr().out
+
+
+def test_synth_adds_cell_counts_near_the_estimate_to_the_report(moved, capsys):
+    assert lutmu("synth", moved, "--layers", "MVAU_3") == 0
+    *others, layer = layers_of(moved)
+    cells = layer["synthesis"]
+    assert not any("synthesis" in other for other in others)
+    assert (cells["source"], cells["dsp"]) == ("Yosys", 0)
+    assert cells["bram18"] == layer["resources"]["bram18"]
+    assert cells["lut"] == pytest.approx(layer["resources"]["lut"], rel=0.3)
+    assert cells["ff"] > 0 < cells["logic_depth"]
+    assert re.search(rf"MVAU_3 +{cells['lut']:,} +{cells['ff']:,}", capsys.readouterr().out)
+
+
+def test_synth_fails_on_broken_sources_and_keeps_the_report(moved, capsys):
+    before = layers_of(moved)
+    (moved / "hardware/LUTMU_rtl_0/lutmu_rom.sv").write_text("module")
+    assert lutmu("synth", moved) == 1
+    assert "FAIL MVAU_0 as LUTMU_rtl_0: Yosys" in capsys.readouterr().out
+    assert layers_of(moved) == before
+
+
+def test_synth_refuses_hls_and_a_damaged_report(built, moved, capsys):
+    assert lutmu("synth", built) == 2
+    assert "Build with --backend rtl" in capsys.readouterr().err
+    (moved / "report/lutmu.json").write_text("[]")
+    assert lutmu("synth", moved) == 2
+    assert "lutmu.json is missing or damaged" in capsys.readouterr().err

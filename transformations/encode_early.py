@@ -1,0 +1,46 @@
+"""Moves the encoders of a convolution ahead of its sliding window."""
+
+from onnx import helper
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.custom_op.registry import getCustomOp
+from qonnx.transformation.base import Transformation
+
+from finn_lutmu.custom_op.node_format import write_encoder
+from finn_lutmu.finn_compat import OP_DOMAIN
+from finn_lutmu.graph.code_streams import Approach, approaches
+from finn_lutmu.graph.layers import ENCODER_SUFFIX, display_name, write_notes
+
+
+class EncodeEarly(Transformation):
+    """Where all window positions share their trees, encode each pixel once, in a LUTMUEncoder,
+    so that the line buffer holds codes. Results stay the same. Apply it after pruning and
+    fine-tuning, and before specialising.
+    """
+
+    def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
+        for approach in approaches(model):
+            if approach.layer.unit.positions > 1 and len(approach.nodes) > 1:
+                _insert_encoder(model, approach)
+        return model, False
+
+
+def _insert_encoder(model: ModelWrapper, approach: Approach) -> None:
+    encoder, layer, first = approach.encoder, approach.layer, approach.nodes[0]
+    name = display_name(layer.node) + ENCODER_SUFFIX
+    *pixels, _ = model.get_tensor_shape(approach.source)
+    node = helper.make_node(
+        "LUTMUEncoder",
+        [approach.source, f"{name}_split_dims", f"{name}_split_values"],
+        [f"{name}_codes"],
+        name=name,
+        domain=OP_DOMAIN,
+        backend="fpgadataflow",
+        numInputVectors=pixels,
+        preferred_impl_style=layer.attribute("preferred_impl_style", ""),
+    )
+    write_notes(node, layer=name)
+    model.set_tensor_shape(node.output[0], [*pixels, encoder.trees.split_dims.size])
+    write_encoder(model, getCustomOp(node), encoder)
+    approach.carry_codes()
+    first.input[0] = node.output[0]
+    model.graph.node.insert(list(model.graph.node).index(first), node)
