@@ -26,8 +26,10 @@ from qonnx.transformation.infer_shapes import InferShapes
 
 from finn_lutmu.finn_compat import build_dir
 from finn_lutmu.graph.layers import lookup_nodes
+from finn_lutmu.hardware import streams
 from finn_lutmu.transformations import FoldLayers
 from tests.cases import CASES, PART
+from tests.networks import run_in_finn
 
 
 def apply(model, *passes):
@@ -36,7 +38,7 @@ def apply(model, *passes):
     return model.transform(GiveReadableTensorNames())
 
 
-@pytest.fixture(scope="module", params=["hls"])
+@pytest.fixture(scope="module", params=["hls", "rtl"])
 def backend(request):
     return request.param
 
@@ -101,6 +103,26 @@ def test_finns_python_reference_runs_the_units(backend):
     x = case.samples(1)[0]
     y = execute_onnx(despecialize_model(case.model(backend)), {"x": x})["y"]
     assert np.array_equal(y, case.expected(x))
+
+
+@pytest.mark.parametrize("case", [CASES[3], CASES[4], CASES[6]], ids=str)
+def test_finns_rtlsim_harness_sends_and_takes_our_words(backend, case, monkeypatch):
+    def in_place_of_the_simulator(op, simulator, ports):
+        (words,) = ports["inputs"].values()
+        packed = streams.pack(x, op.get_input_datatype(), op.get_folded_input_shape()[-1])
+        assert list(words) == [int(word, 16) for word in packed]
+        answer = streams.pack(y, op.get_output_datatype(), op.get_folded_output_shape()[-1])
+        assert len(answer) == op.get_number_output_values()
+        ports["outputs"]["out0"] = [int(word, 16) for word in answer]
+
+    x = case.samples(1)[0]
+    y, model = case.expected(x), apply(case.model(backend), PrepareIP(PART, 10))
+    op = getCustomOp(model.graph.node[0])
+    op.set_nodeattr("exec_mode", "rtlsim")
+    for name in ("get_rtlsim", "reset_rtlsim", "close_rtlsim"):
+        monkeypatch.setattr(type(op), name, lambda *arguments: None)
+    monkeypatch.setattr(type(op), "rtlsim_multi_io", in_place_of_the_simulator)
+    assert np.array_equal(run_in_finn(model, x), y)
 
 
 def test_a_unit_at_both_ends_gets_dma_a_marker_and_a_driver(backend, tmp_path):
