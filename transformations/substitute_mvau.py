@@ -17,6 +17,7 @@ from finn_lutmu.fitting.split_dims import choose_split_dims, streams_of_plan, su
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.datasets import dataset_for, samples_from_array
 from finn_lutmu.graph.layers import find_layer
+from finn_lutmu.graph.ops.elementwise import mend_unsigned_thresholds
 from finn_lutmu.progress import say, track
 
 
@@ -52,7 +53,9 @@ class SubstituteMVAU(Transformation):
             output = streams[find_layer(model, layer.name).output[0]]
             columns = surviving_columns(output, seen.weights.shape[1], dims)
             replace_layer(model, layer, seen, dims[layer.name], columns)
-        return model.transform(InferDataTypes()), False
+        model = model.transform(InferDataTypes())
+        mend_unsigned_thresholds(model)
+        return model, False
 
     def _samples(self, model: ModelWrapper) -> Samples:
         if self._inputs is None:

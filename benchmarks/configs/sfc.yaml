@@ -1,6 +1,7 @@
 # The SFC flow's layers, with the short schedule of the ablations.
 layers: all
 epochs: 10
+shift_pixels: 1
 overrides:
   MVAU_0: {codebooks: 98}
   MVAU_1: {codebooks: 32}

@@ -7,6 +7,7 @@ from qonnx.transformation.infer_data_layouts import InferDataLayouts
 from qonnx.transformation.infer_datatypes import InferDataTypes
 from qonnx.transformation.lower_convs_to_matmul import LowerConvsToMatMul
 
+from finn_lutmu.graph.ops.elementwise import mend_unsigned_thresholds
 from finn_lutmu.graph.ops.matrix import mend_popcount_thresholds
 from finn_lutmu.transformations.absorb_scales import AbsorbScales
 from finn_lutmu.transformations.cancel_transposes import CancelTransposes
@@ -30,4 +31,6 @@ def settle_converted(model: ModelWrapper) -> ModelWrapper:
         if node.op_type == "ElementwiseAdd" and model.is_join_node(node):
             getCustomOp(model.graph.node[index]).minimize_accumulator_width(model)
             model, _ = InferDataTypes().apply(model)
-    return model.transform(InferDataTypes())
+    model = model.transform(InferDataTypes())
+    mend_unsigned_thresholds(model)
+    return model

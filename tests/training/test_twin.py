@@ -2,10 +2,14 @@ import numpy as np
 import pytest
 import torch
 from finn.transformation.fpgadataflow.minimize_accumulator_width import MinimizeAccumulatorWidth
+from finn.transformation.fpgadataflow.minimize_weight_bit_width import MinimizeWeightBitWidth
 from finn.transformation.streamline.round_thresholds import RoundAndClipThresholds
+from qonnx.core.datatype import DataType
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuConfig, LutmuError
+from finn_lutmu.custom_op.unit import Activation
+from finn_lutmu.training.activation import TrainableActivation
 from finn_lutmu.training.twin import Twin
 from finn_lutmu.transformations import PruneChannels, SubstituteMVAU
 from tests.image_networks import random_residual_network
@@ -82,3 +86,21 @@ def test_an_op_that_stops_gradients_is_named():
     assert len(Twin(model.transform(SubstituteMVAU(second, builder.samples(50)))).layers) == 1
     with pytest.raises(LutmuError, match="node Abs_0 is of the type Abs, which training cannot"):
         Twin(model.transform(SubstituteMVAU(first, builder.samples(50))))
+
+
+def test_calibration_sees_past_clipped_thresholds():
+    thresholds = np.array([[0, 0, 0, 2.5, 5.5, 8.5, 11.5], [1.5, 3.5, 5.5, 7.5, 9.5, 11.5, 13.5]])
+    activation = TrainableActivation(Activation(thresholds, 0, DataType["UINT3"]), True)
+    x = torch.arange(16.0)[:, None].repeat(1, 2)
+    expected = (x[:, :, None] >= torch.tensor(thresholds)).sum(2).float()
+    assert torch.equal(activation.train()(x), expected)
+
+
+def test_finn_accepts_thresholds_that_a_unit_always_reaches():
+    model, builder = random_mlp("stand-alone thresholds")
+    name = model.get_nodes_by_op_type("Thresholding")[1].input[1]
+    model.set_initializer(name, model.get_initializer(name) - np.float32([1000, 0, 0]))
+    model, x = model.transform(SubstituteMVAU(inputs=builder.samples(100))), builder.samples(5)
+    assert np.array_equal(
+        run_in_finn(model.transform(MinimizeWeightBitWidth()), x), run_in_finn(model, x)
+    )

@@ -33,6 +33,21 @@ class _Staircase(torch.autograd.Function):
         return clip(gradients[0], *context.saved_tensors, *context.window), None
 
 
+def _line_through(thresholds: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's middle and spacing. A run of equal values at an end was clipped: skip it."""
+    thresholds, steps = thresholds.double(), thresholds.shape[1]
+    ends = [thresholds == thresholds[:, end, None] for end in (0, -1)]
+    clipped = sum(end & (end.sum(1, keepdim=True) > 1) for end in ends)
+    weights = torch.where(torch.as_tensor(clipped) > 0, 1e-6, 1.0).double()
+    weights /= weights.sum(1, keepdim=True)
+    places = torch.arange(steps, device=thresholds.device) - (steps - 1) / 2
+    place, value = (weights * places).sum(1), (weights * thresholds).sum(1)
+    apart = places - place[:, None]
+    spread = (weights * apart**2).sum(1).clamp(min=1e-12)
+    spacing = (weights * apart * (thresholds - value[:, None])).sum(1) / spread
+    return (value - spacing * place).float(), spacing.float()
+
+
 class TrainableActivation(nn.Module):
     """Evenly spaced thresholds, with a gain and a bias for each channel.
 
@@ -62,13 +77,13 @@ class TrainableActivation(nn.Module):
         self.mean.copy_(rows.mean(0))
         self.variance.copy_(rows.var(0, correction=0))
         deviation = (self.variance + _EPSILON).sqrt()
-        lowest, highest = thresholds.aminmax(dim=1)
+        centre, step = _line_through(thresholds)
         # A single threshold has no spacing; this one passes gradients within a deviation of it.
-        spacing = (highest - lowest) / (self._steps - 1) / deviation if self._steps > 1 else 2
+        spacing = step / deviation if self._steps > 1 else 2
         spacing = (spacing * torch.ones_like(deviation)).clamp(0.02, 2 * _FARTHEST)
         self.levels_per_deviation.copy_(1 / spacing)
         reach = _FARTHEST + spacing * self._steps / 2
-        self.bias.copy_(((self.mean - (lowest + highest) / 2) / deviation).clamp(-reach, reach))
+        self.bias.copy_(((self.mean - centre) / deviation).clamp(-reach, reach))
         self._calibrated = True
 
     @torch.no_grad()

@@ -15,7 +15,7 @@ from finn_lutmu.graph.accuracy import score_tensor
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.channels import drop_unread_channels
 from finn_lutmu.graph.ops.base import Op
-from finn_lutmu.graph.ops.elementwise import Thresholding
+from finn_lutmu.graph.ops.elementwise import Thresholding, mend_unsigned_thresholds
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer, MatrixOp
 from finn_lutmu.graph.windows import Value, Windows, unfolded
 from finn_lutmu.training.layers import TwinExactLayer, TwinLayer, TwinThresholding
@@ -115,4 +115,6 @@ class Twin(nn.Module):
                 selection = self._selections.get(op.outputs[0])
                 columns = selection.along(width) if selection else np.arange(width)
                 self._layers[op].write_back(whole, columns)
-        return model.transform(InferDataTypes())
+        model = model.transform(InferDataTypes())
+        mend_unsigned_thresholds(model)
+        return model

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from qonnx.core.datatype import DataType
+from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 from torch import Tensor
 
@@ -45,6 +46,15 @@ class Thresholding(Op):
 
     def channel_constants(self) -> dict[int, int]:
         return {self.THRESHOLDS: 0} if len(self.constant(self.THRESHOLDS)) > 1 else {}
+
+
+def mend_unsigned_thresholds(model: ModelWrapper) -> None:
+    """FINN fails on a negative threshold for an unsigned input, though it only means "always"."""
+    for node in model.get_nodes_by_op_type("Thresholding"):
+        op = Thresholding(model, node)
+        unsigned = not model.get_tensor_datatype(node.input[0]).signed()
+        if unsigned and (thresholds := op.constant(op.THRESHOLDS)).min() < 0:
+            op.store_thresholds(thresholds.clip(0))
 
 
 @describes(*_ARITHMETIC, *(f"Elementwise{name}" for name in _ARITHMETIC), "AddStreams")
