@@ -1,5 +1,6 @@
 """The Brevitas layers that the ResNets are made of: 4 bits, and 8 for the input."""
 
+import torch
 from brevitas.nn import QuantConv2d, QuantIdentity, QuantLinear, QuantReLU
 from brevitas.quant import (
     Int8ActPerTensorFloat,
@@ -8,7 +9,7 @@ from brevitas.quant import (
     Uint8ActPerTensorFloat,
     Uint8ActPerTensorFloatMaxInit,
 )
-from torch import nn
+from torch import Tensor, nn
 
 BITS = 4
 # Each scale starts from the first batches and is learnt from there. With 16 levels, clipping the
@@ -29,8 +30,17 @@ def signed() -> nn.Module:
     return QuantIdentity(Int8ActPerTensorFloat, **_ACTIVATION)
 
 
+class _Convolution(QuantConv2d):
+    def forward(self, x: Tensor) -> Tensor:
+        if min(x.shape[2:]) >= self.kernel_size[0]:
+            return super().forward(x)
+        # In bfloat16, torch's CPU kernel gives garbage gradients to weights that see only padding.
+        with torch.autocast(x.device.type, enabled=False):
+            return super().forward(x.float())
+
+
 def convolution(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Module:
-    return QuantConv2d(
+    return _Convolution(
         *(inputs, outputs, kernel, stride, kernel // 2),
         bias=False,
         weight_quant=Int8WeightPerChannelFloat,

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from finn_lutmu.data.samples import Samples
+from finn_lutmu.errors import LutmuError
 from finn_lutmu.progress import say, track
 from finn_lutmu.training import distributed
 from finn_lutmu.training.augment import Augmentation
@@ -99,6 +100,11 @@ class Trainer:
         for group in self._optimiser.param_groups:
             group["lr"] = self._recipe.learning_rate * share * group["share"]
         loss = module(*self._batch(indices, step))
+        if not loss.isfinite():
+            raise LutmuError(
+                f"{self._name} training diverged at step {step}: its loss is {loss.item()}. "
+                "Check the data's scale, or lower learning_rate."
+            )
         self._optimiser.zero_grad()
         loss.backward()
         self._optimiser.step()
