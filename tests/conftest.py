@@ -4,7 +4,6 @@ import tempfile
 # The tests run in two processes, which would only fight over threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# CUT
 
 import pytest
 from hypothesis import HealthCheck, settings

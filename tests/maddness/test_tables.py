@@ -24,6 +24,15 @@ def test_aggregate_adds_one_row_of_each_codebook(seed, codebooks, outputs):
     assert np.array_equal(kernels.aggregate(codes, table), looked_up(codes, table))
 
 
+@given(seeds, st.sampled_from([1, 3, 15, 31, 32, 100, 255]), st.integers(1, 5))
+def test_thresholds_are_counted_in_any_order_and_with_ties(seed, steps, columns):
+    random = np.random.default_rng(seed)
+    thresholds = random.integers(-20, 20, (steps, columns)).astype(np.float32)
+    values = random.integers(-22, 22, (60, columns)).astype(np.float32)
+    expected = (values[:, None] >= thresholds).sum(axis=1)
+    assert np.array_equal(kernels.count_thresholds(values, thresholds), expected)
+
+
 @given(seeds, st.integers(1, 4), st.integers(1, 3))
 def test_streamed_regression_equals_a_dense_ridge_solution(seed, codebooks, depth):
     random, leaves = np.random.default_rng(seed), 2**depth

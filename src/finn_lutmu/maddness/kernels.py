@@ -43,9 +43,29 @@ def aggregate(codes: np.ndarray, table: np.ndarray) -> np.ndarray:
     return sums
 
 
-@njit(cache=True, nogil=True)
 def count_thresholds(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """How many of its column's thresholds (steps, columns) each value reaches."""
+    if len(thresholds) < 32:
+        return _count_by_comparing(values, thresholds)
+    return _count_by_bisecting(values, np.ascontiguousarray(np.sort(thresholds, axis=0).T))
+
+
+@njit(cache=True, nogil=True)
+def _count_by_bisecting(values: np.ndarray, sorted_by_column: np.ndarray) -> np.ndarray:
+    counts = np.empty(values.shape, np.float32)
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            value, below, left = values[row, column], 0, sorted_by_column.shape[1]
+            while left > 1:  # with no branch on the data, which no processor could predict
+                half = left // 2
+                below += half * (value >= sorted_by_column[column, np.uint64(below + half - 1)])
+                left -= half
+            counts[row, column] = below + (value >= sorted_by_column[column, below])
+    return counts
+
+
+@njit(cache=True, nogil=True)
+def _count_by_comparing(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     counts = np.zeros(values.shape, np.float32)
     for row in range(len(values)):
         count, value = counts[row], values[row]
