@@ -4,6 +4,7 @@ import os
 import sys
 import tempfile
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.config import CONFIG_VARIABLE, LayerConfig, LutmuConfig, overlay
 from finn_lutmu.custom_op.source_files import checked_part
 from finn_lutmu.errors import LutmuError, suggest
-from finn_lutmu.graph.datasets import dataset_for
+from finn_lutmu.graph.datasets import dataset_for, untrained
 from finn_lutmu.graph.files import load_model
 from finn_lutmu.report.terminal import render_report
 from finn_lutmu.training import distributed
@@ -67,9 +68,10 @@ def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict
         names_layers = isinstance(user_config.layers, tuple)
         shapes_layers = user_config.model_fields_set & {"overrides", *LayerConfig.model_fields}
         if names_layers or shapes_layers or target.folding_file or target.board:
-            with run.untrained_model() as untrained:
-                rehearse(untrained, run.config, target)
-        return build(run.base_model(), out, run.config, target)
+            with run.untrained_model() as source:
+                rehearse(source, run.config, target)
+        with nullcontext() if run.setup.recipe.epochs else untrained():
+            return build(run.base_model(), out, run.config, target)
 
 
 def run(options: Namespace) -> int:
