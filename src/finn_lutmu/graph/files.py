@@ -12,7 +12,7 @@ from finn_lutmu.errors import LutmuError
 from finn_lutmu.files import atomic
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.batches import input_name
-from finn_lutmu.graph.layers import lookup_nodes
+from finn_lutmu.graph.layers import unit_nodes
 
 # FINN would run the programs, and copy the files, that these attributes point to.
 _TOOL_ATTRIBUTES = {
@@ -36,6 +36,16 @@ def _check_attributes(node: onnx.NodeProto) -> None:
                 f"node {node.name!r} has special characters in {attribute.name!r}. Export the "
                 "model again."
             )
+
+
+def _check_unit(node: onnx.NodeProto, model: ModelWrapper) -> None:
+    op = getCustomOp(node)
+    op.read_unit(model)
+    for name in {entry.name for entry in node.attribute} & op.get_nodeattr_types().keys():
+        try:
+            op.get_nodeattr(name)
+        except AssertionError as error:  # how qonnx refuses a value that is not allowed
+            raise LutmuError(f"node {node.name!r} has {error}. Build the model again.") from None
 
 
 def load_model(path: Path) -> ModelWrapper:
@@ -62,8 +72,8 @@ def load_model(path: Path) -> ModelWrapper:
         for node in model.graph.node:
             if node.domain.startswith(OP_DOMAIN):
                 _check_attributes(node)
-        for node in lookup_nodes(model):
-            getCustomOp(node).read_unit(model)
+        for node in unit_nodes(model):
+            _check_unit(node, model)
     except LutmuError as error:
         raise LutmuError(f"{path}: {error}") from None
     return model
