@@ -68,8 +68,8 @@ def _run_finn(source: Path, cfg: Any) -> None:
     def watched(step: Callable[..., ModelWrapper], place: str) -> Callable[..., ModelWrapper]:
         @functools.wraps(step)
         def run(model: ModelWrapper, cfg: Any) -> ModelWrapper:
-            say(f"{place} {step.__name__}")
             try:
+                say(f"{place} {step.__name__}")
                 return step(model, cfg)
             except BaseException as error:
                 failures.append((step.__name__, error))
