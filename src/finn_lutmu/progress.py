@@ -13,7 +13,14 @@ T = TypeVar("T")
 
 _first_process = os.environ.get("RANK", "0") == "0"  # under torchrun, one process speaks for all
 _console = Console(
-    file=sys.__stderr__, markup=False, highlight=False, soft_wrap=True, quiet=not _first_process
+    file=sys.__stderr__,
+    markup=False,
+    highlight=False,
+    soft_wrap=True,
+    quiet=not _first_process,
+    # In a notebook, rich would make a block of each line, or else take the cell for a terminal.
+    force_jupyter=False,
+    force_terminal=os.isatty(2),
 )
 
 

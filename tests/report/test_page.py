@@ -80,6 +80,12 @@ def test_the_curve_synthesis_and_unmapped_layers_are_shown(folder):
     report["training"].update(fitted=0.5, kept=0.8, curve=curve)
     report["accuracy"] = {"base": None, "lutmu": None}
     report["layers"][1]["synthesis"] = {"lut": 4321, "ff": 765, "source": "Yosys"}
+    encoder = {
+        "name": "trees",
+        "resources": {"lut": 87},
+        "synthesis": {"lut": 9, "source": "Yosys"},
+    }
+    report["layers"][1]["encoder"] = encoder
     unmapped = {"name": "MatMul_0", "node": None, "replaced": False, "reason": "floats"}
     unmapped.update(outputs=4, outputs_unpruned=4, pruning_blocked_by=[], cycles=None, mvau=None)
     report["layers"].append(unmapped)
@@ -89,6 +95,7 @@ def test_the_curve_synthesis_and_unmapped_layers_are_shown(folder):
     heights = [float(p.split(",")[1]) for p in page.all("polyline")[0]["points"].split()]
     assert sorted(range(4), key=heights.__getitem__) == [1, 3, 2, 0]
     assert "MVAU_1 Yosys 4,321 765" in page.text
+    assert " + 87 " in page.text and "trees Yosys 9" in page.text
     assert "MatMul_0 not in hardware Exact: floats." in page.text
     assert "(no labels)" in page.text
 

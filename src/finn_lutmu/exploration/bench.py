@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
-from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import finn_compat, trial_build
 from finn_lutmu.build import BuildFailure, Target, _finn_config
@@ -104,8 +103,6 @@ class Bench:
                 ) from error
 
     def folded(self, network: ModelWrapper, relax: bool = True) -> ModelWrapper:
-        for node in network.get_nodes_by_op_type("ConvolutionInputGenerator"):
-            getCustomOp(node).set_nodeattr("SIMD", 1)  # FINN starts it at the unpruned channels
         with self._finn() as cfg:
             cfg.folding_two_pass_relaxation = relax
             return trial_build.fold_as_mvau(network, cfg, 1)  # it folds any LUT-MUs as well

@@ -158,12 +158,11 @@ def tree(unit: Unit, codebook: int) -> Picture:
         level = (node + 1).bit_length() - 1
         span = 2 ** (len(dims) - level)  # the leaves below this node
         height = (node + 1.5 - 2**level) * span - 0.5
-        for side, answer in ((-1, "no"), (1, "yes")):
-            child = height + side * span / 4
+        for child in (height - span / 4, height + span / 4):
             left.plot([level, level + 1], [height, child], color=_FAINT)
-            left.text(level + 0.62, 0.38 * height + 0.62 * child, answer, size=7, va="bottom")
         left.text(level, height, f"x[{dims[level]}] > {value}", bbox=box, ha="center", va="center")
-    left.set(xlim=(-0.5, len(dims)), ylim=(len(values) + 0.5, -0.5), title=f"tree {codebook}")
+    left.set(xlim=(-0.5, len(dims)), ylim=(len(values) + 0.5, -0.5))
+    left.set_title(f"tree {codebook}: up for no, down for yes")
     left.set_axis_off()
     image = right.imshow(unit.table[codebook], "Blues", aspect="auto", vmin=0)
     right.set(title="its table", xlabel="output", ylabel="code", yticks=range(len(values) + 1))
@@ -180,6 +179,8 @@ def foldings(rows: Sequence[Row]) -> Picture:
         panel.plot(*_columns(group, "ii", "area"), ".", color=colour, alpha=0.3)
         panel.plot(*_columns(best, "ii", "area"), "o-", color=colour, label=unit)
         for row in best:
+            if row["area"] < 1.1 * min(other["area"] for other in best):
+                continue  # where the line levels off, labels would overlap
             text, place = str(row["folding"]), (row["ii"], row["area"])
             note = panel.annotate(text, place, (0, -12), textcoords="offset points")
             note.set(size=7, color=colour, ha="right")

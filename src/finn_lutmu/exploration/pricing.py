@@ -37,8 +37,8 @@ def unit_usage(shape: UnitShape) -> Usage:
     return Usage(used.luts, used.bram18, used.uram, 0, shape.table_size_bits, shape.cycles)
 
 
-def fold_for(shape: UnitShape, cycles: int) -> UnitShape:
-    """The cheapest folding of those that only just meet the target: nearly always the build's."""
+def _fold_quickly(shape: UnitShape, cycles: int) -> UnitShape:
+    """`cheapest_folding`, but only among the foldings that just meet the target."""
     passes, foldings = divisors(shape.outputs), []
     for steps in divisors(shape.codebooks):
         most = max((e for e in passes if shape.vectors * steps * e <= cycles), default=1)
@@ -115,7 +115,7 @@ class Pricing:
             shape = with_pruned_input(shape)
         if shape.ram_style == "auto":  # any other is the user's choice
             shape = replace(shape, ram_style=ram_style)
-        shape = fold_for(shape, self.cycles)
+        shape = _fold_quickly(shape, self.cycles)
         usage = unit_usage(shape)
         return usage._replace(cycles=_NEVER) if shape.folding_problem() else usage
 

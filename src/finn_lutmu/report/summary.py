@@ -12,7 +12,7 @@ from finn_lutmu.data.samples import Dataset
 from finn_lutmu.graph.accuracy import accuracy, predict
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.channels import find_streams
-from finn_lutmu.graph.layers import display_name, matrix_layers, read_note
+from finn_lutmu.graph.layers import ENCODER_SUFFIX, display_name, matrix_layers, read_note
 from finn_lutmu.graph.ops import plain_type
 from finn_lutmu.graph.performance import RESOURCE_KEYS, cycles_by_node, hardware_ops, resources_of
 
@@ -77,6 +77,13 @@ def _unit_entries(node: onnx.NodeProto, op: Any) -> dict[str, Any]:
     return dict(zip(_UNIT_KEYS, (*values, read_note(node, "error")), strict=True))
 
 
+def _encoder_entry(name: str, built: dict[str, Any], part: str) -> dict[str, Any]:
+    if name not in built:
+        return {}
+    node, resources = built[name].onnx_node.name, _costs(built[name], part)["resources"]
+    return {"encoder": {"name": name, "node": node, "resources": resources}}
+
+
 def describe_layers(
     network: ModelWrapper, dataflow: ModelWrapper, baseline: ModelWrapper, part: str
 ) -> list[dict[str, Any]]:
@@ -97,6 +104,7 @@ def describe_layers(
                 **_unit_entries(node, built.get(name)),
                 **(_costs(built[name], part) if name in built else {"cycles": None}),
                 "mvau": _costs(exact[name], part) if name in exact else None,
+                **_encoder_entry(name + ENCODER_SUFFIX, built, part),
             }
         )
     return layers
