@@ -32,7 +32,7 @@ def signed() -> nn.Module:
 
 class _Convolution(QuantConv2d):
     def forward(self, x: Tensor) -> Tensor:
-        if min(x.shape[2:]) >= self.kernel_size[0]:
+        if not self.training or min(x.shape[2:]) >= self.kernel_size[0]:
             return super().forward(x)
         # In bfloat16, torch's CPU kernel gives garbage gradients to weights that see only padding.
         with torch.autocast(x.device.type, enabled=False):
