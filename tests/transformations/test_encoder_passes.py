@@ -13,7 +13,7 @@ from qonnx.transformation.infer_shapes import InferShapes
 from finn_lutmu import LutmuConfig
 from finn_lutmu.exact_passes import apply_exact_passes
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.layers import lookup_nodes, unit_nodes
+from finn_lutmu.graph.layers import lookup_nodes, unit_nodes, write_notes
 from finn_lutmu.graph.performance import cycles_by_node
 from finn_lutmu.transformations import FoldLayers, SubstituteMVAU
 from tests.cases import PART
@@ -89,6 +89,7 @@ def test_a_second_application_changes_nothing():
 def test_encoders_and_fused_units_fold_and_run_in_hardware(backend):
     folding = {"MVAU_0": {"S": 6, "E": 2}}
     before, model, builder = two_convolutions(backend=backend, overrides=folding)
+    write_notes(unit_nodes(model)[0], fixed_S=2)  # so small an encoder is cheapest unfolded
     for step in (
         SpecializeLayers(PART),
         GiveUniqueNodeNames(),

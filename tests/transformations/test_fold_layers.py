@@ -11,7 +11,7 @@ from qonnx.custom_op.registry import getCustomOp
 from finn_lutmu import LutmuConfig, LutmuError
 from finn_lutmu.transformations import FoldLayers, PruneChannels, ReshapeStreams, SubstituteMVAU
 from tests.cases import PART, Case
-from tests.networks import random_mlp, run_in_finn
+from tests.networks import GraphBuilder, random_mlp, run_in_finn
 
 
 def pruned_mlp(**options):
@@ -65,3 +65,11 @@ def test_finn_inserts_converters_and_fifos_around_folded_units():
     for first, second in itertools.pairwise(map(getCustomOp, linked.graph.node)):
         assert first.get_outstream_width() == second.get_instream_width()
     assert np.array_equal(run_in_finn(linked, x), run_in_finn(model, x))
+
+
+def test_an_mvau_that_finn_leaves_too_slow_is_folded_again():
+    builder = GraphBuilder([576], "UINT4")
+    model = builder.finish(builder.mvau("x", 64, weights="INT8")).transform(SpecializeLayers(PART))
+    op = getCustomOp(model.transform(FoldLayers(48, 8191)).graph.node[0])
+    assert op.get_exp_cycles() == 48  # FINN stops at SIMD 576 and PE 1, which take 64
+    assert op.get_instream_width(1) <= 8191
