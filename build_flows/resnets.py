@@ -93,6 +93,8 @@ def _setup(name: str, options: FlowOptions) -> Setup:
     if options.pretrained and width != _FULL_WIDTH:
         raise LutmuError(f"--pretrained weights have the width {_FULL_WIDTH}. Drop --width.")
     size = options.checked_image_size(32 if options.trial else 224, multiple_of=1)
+    if size < 32:  # FINN's window generator refuses a stride that is larger than its image
+        raise LutmuError(f"--image-size {size} is too small for {name}. Give 32 or more.")
     augmentation = Augmentation(min(size // 8, 16), flip=not options.trial)
 
     def network(classes: int) -> nn.Module:

@@ -13,7 +13,8 @@ from finn_lutmu.graph.batches import BatchGraph
 
 
 def build(flow, out, digits, *options):
-    sizes = ["--width", "8", "--image-size", "16", "--data", str(digits), "--out", str(out)]
+    size = "16" if flow == "resnet9" else "32"
+    sizes = ["--width", "8", "--image-size", size, "--data", str(digits), "--out", str(out)]
     assert main(["build", flow, *sizes, *options]) == 0
     return json.loads((out / "report/lutmu.json").read_text())
 
@@ -75,6 +76,7 @@ def test_adopted_weights_take_raw_pixels():
     [
         ("sfc --width 8", "--width does not apply to sfc"),
         ("resnet9 --image-size 30", "multiple of 8"),
+        ("resnet18 --image-size 16", "Give 32 or more"),
         ("resnet18 --pretrained --width 8", "Drop --width"),
         ("sfc --layers MVAU_9", "no layer named 'MVAU_9'"),
     ],
