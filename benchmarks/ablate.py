@@ -15,20 +15,20 @@ from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.datasets import dataset_for
 from finn_lutmu.graph.files import load_model
 from finn_lutmu.training.schedules import FineTuning
-from finn_lutmu.training.tuning import Tuning
+from finn_lutmu.training.tuning import Tuning, tuning_for
 from finn_lutmu.transformations import SubstituteMVAU
 from finn_lutmu.trial_build import to_hardware_layers
 
 TUNING_KEYS = {field.name for field in dataclasses.fields(Tuning)}
 FIT_KEYS = {"layers", "codebook_length", "codebooks", "tree_depth", "table_bits", "overrides"}
-FIT_KEYS |= {"convolution", "tie_split_dims", "fit_rows", "seed"}
+FIT_KEYS |= {"convolution", "tie_split_dims", "narrow_exact_layers", "fit_rows", "seed"}
 
 
-def parse(variant: str) -> tuple[LutmuConfig, Tuning]:
+def parse(variant: str, defaults: Tuning) -> tuple[LutmuConfig, Tuning]:
     pairs = [] if variant == "default" else [pair.split("=") for pair in variant.split(",")]
     values = {key: yaml.safe_load(value) for key, value in pairs}
     constants = {key: values.pop(key) for key in TUNING_KEYS & values.keys()}
-    return LutmuConfig(**values), Tuning(**constants)
+    return LutmuConfig(**values), dataclasses.replace(defaults, **constants)
 
 
 def main() -> None:
@@ -44,7 +44,7 @@ def main() -> None:
     data, fits = dataset_for(exact, shared), {}
 
     for variant in arguments.variants:
-        options, tuning = parse(variant)
+        options, tuning = parse(variant, tuning_for(exact))
         config = overlay(shared, options)
         note_layers(exact, plan_layers(exact, config))
         key = config.model_dump_json(include=FIT_KEYS)

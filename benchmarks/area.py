@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from mvau_baselines import Slice, finn_mvau, logic_mvau
-from synthetic_units import encoded_early, fused, synthesise_shapes, unit_shape
+from synthetic_units import fused, synthesise_shapes, unit_shape
 
 from finn_lutmu.custom_op.folding import cheapest_folding
 from finn_lutmu.custom_op.resources import estimate_resources
-from finn_lutmu.custom_op.shape import UnitShape
+from finn_lutmu.custom_op.shape import UnitShape, encoded_early
 from finn_lutmu.hardware.yosys import Synthesis
 
 CLOCK = 200_000_000
@@ -41,14 +41,9 @@ def show(name: str, cells: Synthesis) -> None:
     print(f"| {name} | {' | '.join(f'{count:,}' for count in counts)} |", flush=True)
 
 
-def estimate_shapes(shapes: list[UnitShape]) -> list[Synthesis]:
-    estimates = map(estimate_resources, shapes)
-    return [Synthesis(e.luts, 0, e.bram18, e.uram, 0, 0) for e in estimates]
-
-
-def show_designs(designs: dict[str, list[UnitShape]], count=synthesise_shapes) -> list[Synthesis]:
+def show_designs(designs: dict[str, list[UnitShape]]) -> list[Synthesis]:
     """Print each design's units and their total, and return the totals."""
-    results = iter(count([shape for shapes in designs.values() for shape in shapes]))
+    results = iter(synthesise_shapes([shape for shapes in designs.values() for shape in shapes]))
     totals = []
     for name, shapes in designs.items():
         units = [next(results) for _ in shapes]
@@ -88,10 +83,11 @@ def layer2() -> None:
 
 def layer2_mvau() -> None:
     """At 24 cycles a pixel, since no folding takes from 25 to the 29 that are allowed."""
-    part = Slice(576, 128, 4, steps=6, passes=4, pe=1)
-    show_mvau("our MVAU in logic", part, logic_mvau(part))
-    part = Slice(576, 128, 4, steps=6, passes=4, pe=4)  # a DSP serves four PEs
-    show_mvau("FINN's MVAU with DSPs", part, *finn_mvau(part, use_dsp=True))
+    for steps, passes in ((6, 4), (3, 8)):
+        part = Slice(576, 128, 4, steps, passes, pe=1)
+        show_mvau("our MVAU in logic", part, logic_mvau(part))
+        part = Slice(576, 128, 4, steps, passes, pe=4)  # a DSP serves four PEs
+        show_mvau("FINN's MVAU with DSPs", part, *finn_mvau(part, use_dsp=True))
     # Without DSPs, FINN has only a behavioural model of them, which overstates its LUTs.
     part = Slice(576, 128, 4, steps=24, passes=1, pe=4)
     show_mvau("FINN's MVAU in logic", part, *finn_mvau(part, use_dsp=False))
@@ -103,7 +99,7 @@ def encoders() -> None:
     show_designs({f"encoders {name}": folded(units) for name, units in designs.items()})
 
 
-def pruning(count=synthesise_shapes) -> None:
+def pruning() -> None:
     for d_sub in (8, 16):
         designs = {}
         for i in (3, 4, 5):
@@ -112,13 +108,9 @@ def pruning(count=synthesise_shapes) -> None:
             for name, shape in (("unpruned", whole), ("pruned", pruned)):
                 # With all tables in block RAM, the LUTs of one unit compare with another's.
                 designs[f"d_sub {d_sub}, I = {i}, {name}"] = folded(encoded_early(shape), "block")
-        totals = show_designs(designs, count)
+        totals = show_designs(designs)
         ratios = [round(a.lut / b.lut, 2) for a, b in zip(totals[::2], totals[1::2], strict=True)]
         print(f"pruning divides the LUTs by {ratios}")
-
-
-def pruning_estimate() -> None:
-    pruning(estimate_shapes)
 
 
 def _within_device(cycles: int) -> list[UnitShape]:
@@ -149,10 +141,7 @@ def resnet9() -> None:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (sfc, layer2, layer2_mvau, encoders, pruning, pruning_estimate, resnet9)
-    }
+    parts = {part.__name__: part for part in (sfc, layer2, layer2_mvau, encoders, pruning, resnet9)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     print("| design | LUT | FF | BRAM18 | DSP | logic depth |")

@@ -6,7 +6,6 @@ Neither depends on what the network has learnt, so the base model is left untrai
 import argparse
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -17,31 +16,34 @@ from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.base_training import Classification
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.config import LutmuConfig, overlay
+from finn_lutmu.data.samples import Samples
 from finn_lutmu.graph.files import load_model
 from finn_lutmu.graph.layers import lookup_nodes
-from finn_lutmu.training.twin import Twin
+from finn_lutmu.training.loop import Objective
+from finn_lutmu.training.memory import freed_memory_kept
+from finn_lutmu.training.objective import Teacher, TwinObjective
+from finn_lutmu.training.optimiser import Optimiser
+from finn_lutmu.training.tuning import tuning_for
 from finn_lutmu.transformations import PruneChannels, ReshapeStreams, SubstituteMVAU
 from finn_lutmu.trial_build import to_hardware_layers
 
-BATCH, TIMED_STEPS = 64, 3
+FINE_TUNING_BATCH, TIMED_STEPS = 64, 3
 
 
 def table_bits(model: ModelWrapper) -> int:
     return sum(getCustomOp(node).unit_shape().table_size_bits for node in lookup_nodes(model))
 
 
-def seconds_per_step(
-    module: torch.nn.Module, loss: Callable[[], torch.Tensor], warm_up: int
-) -> float:
-    optimiser = torch.optim.Adam(module.parameters(), fused=True)
-    for step in range(warm_up + TIMED_STEPS):
-        if step == warm_up:
+def seconds_per_sample(objective: Objective, samples: Samples, batch: int, warm_up: int) -> float:
+    optimiser = Optimiser(objective.rates(), weight_decay=0)
+    x, labels = torch.from_numpy(samples[:batch].inputs()), torch.tensor(samples[:batch].labels)
+    for step, size in enumerate([4] * warm_up + [batch] * (1 + TIMED_STEPS)):
+        if step == warm_up + 1:
             start = time.process_time()
-        optimiser.zero_grad()
-        loss().backward()
-        optimiser.step()
-        module.constrain()
-    return (time.process_time() - start) / TIMED_STEPS
+        objective(x[:size], labels[:size]).backward()
+        optimiser.step(0.001)
+        objective.constrain()
+    return (time.process_time() - start) / TIMED_STEPS / batch
 
 
 def main() -> None:
@@ -55,21 +57,30 @@ def main() -> None:
         run = prepare_flow(FLOWS["resnet9"], options, config, Path(folder))
         exact = to_hardware_layers(load_model(run.base_model()))
 
-    im2col = exact.transform(SubstituteMVAU(overlay(run.config, LutmuConfig(convolution="im2col"))))
-    kn2col = exact.transform(SubstituteMVAU(run.config))
-    pruned = kn2col.transform(PruneChannels()).transform(ReshapeStreams())
-    for name, model in (("im2col", im2col), ("kn2col", kn2col), ("pruned", pruned)):
-        print(f"{name}: {table_bits(model):,} bits, {table_bits(model) / table_bits(im2col):.1%}")
+    def fitted(**options: object) -> ModelWrapper:
+        return exact.transform(SubstituteMVAU(overlay(run.config, LutmuConfig(**options))))
 
-    batch = run.data.train[:BATCH]
-    x, labels = torch.from_numpy(batch.inputs()), torch.tensor(batch.labels)
-    base, twin = Classification(run.setup.network(run.classes), run.data, BATCH), Twin(kn2col)
-    # Brevitas gathers statistics in its first eight steps, which an epoch hardly notices.
-    base_seconds = seconds_per_step(base, lambda: base(x, labels), warm_up=10)
-    twin_seconds = seconds_per_step(
-        twin, lambda: torch.nn.functional.cross_entropy(twin(x), labels), warm_up=1
-    )
-    print(f"CPU time of a step: base {base_seconds:.2f} s, fine-tuning {twin_seconds:.2f} s")
+    def pruned(model: ModelWrapper) -> ModelWrapper:
+        return model.transform(PruneChannels()).transform(ReshapeStreams())
+
+    tied, narrowed = fitted(narrow_exact_layers=False), fitted(narrow_exact_layers=True)
+    bits = {
+        "im2col": table_bits(fitted(convolution="im2col", narrow_exact_layers=False)),
+        "kn2col": table_bits(tied),
+        "pruned, tied": table_bits(pruned(tied)),
+        "pruned, tied and narrowed": table_bits(pruned(narrowed)),
+    }
+    for name, count in bits.items():
+        print(f"{name}: {count:,} bits, {count / bits['im2col']:.1%}")
+
+    data, batch = run.data, run.setup.recipe.batch_size
+    base = Classification(run.setup.network(run.classes), data, batch)
+    twin = TwinObjective(narrowed, Teacher(exact, data), data, "labels", tuning_for(exact))
+    with freed_memory_kept():
+        # Brevitas gathers statistics in its first eight steps, which an epoch hardly notices.
+        base_seconds = seconds_per_sample(base, data.train, batch, warm_up=10)
+        twin_seconds = seconds_per_sample(twin, data.train, FINE_TUNING_BATCH, warm_up=0)
+    print(f"CPU time a sample: base {base_seconds:.4f} s, fine-tuning {twin_seconds:.4f} s")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import tempfile
-from dataclasses import asdict, replace
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 from qonnx.core.datatype import DataType
 
 from finn_lutmu.custom_op import rtl_sources
-from finn_lutmu.custom_op.shape import EncoderShape, UnitShape
+from finn_lutmu.custom_op.shape import EncoderShape, UnitShape, encoded_early
 from finn_lutmu.custom_op.unit import Activation, Encoder, Rescale, Unit
 from finn_lutmu.files import write_json, write_texts
 from finn_lutmu.hardware import yosys
@@ -52,16 +52,6 @@ def unit_shape(
         output_bits=output_bits or sum_bits + 1,
         threshold_steps=2**output_bits - 1 if output_bits else 0,
     )
-
-
-def encoded_early(shape: UnitShape) -> tuple[EncoderShape, UnitShape]:
-    """What EncodeEarly makes of a convolution."""
-    trees = shape.codebooks // shape.positions
-    sizes = asdict(shape) | {"positions": 1, "codebooks": trees, "input_groups": trees}
-    sizes |= {"inputs": shape.inputs // shape.positions, "outputs": trees * shape.depth}
-    sizes |= {"table_bits": 0, "accumulator_bits": 0, "threshold_steps": 0, "output_bits": 1}
-    aggregator = replace(shape, inputs=shape.codebooks * shape.depth, input_bits=1)
-    return EncoderShape(**sizes), aggregator
 
 
 def fused(first: UnitShape, second: UnitShape) -> list[UnitShape]:

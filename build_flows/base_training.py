@@ -10,6 +10,7 @@ from torch.nn import functional
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.training.loop import Objective, Recipe, Trainer
 from finn_lutmu.training.objective import predict_with
+from finn_lutmu.training.optimiser import Muon, Trained
 from finn_lutmu.training.precision import convolution_type
 
 
@@ -18,18 +19,24 @@ class Classification(Objective):
         super().__init__()
         self.network, self._validation, self._batch_size = network, data.validation, batch_size
 
-    def forward(self, x: Tensor, labels: Tensor) -> Tensor:
+    def _scores(self, x: Tensor) -> Tensor:
         fast = x.ndim == 4 and convolution_type(x.device) == torch.bfloat16
         with torch.autocast(x.device.type, torch.bfloat16, enabled=fast):
             scores = self.network(x.contiguous(memory_format=torch.channels_last) if fast else x)
-        return functional.cross_entropy(scores.float(), labels, label_smoothing=0.1)
+        return scores.float()
+
+    def forward(self, x: Tensor, labels: Tensor) -> Tensor:
+        return functional.cross_entropy(self._scores(x), labels, label_smoothing=0.1)
+
+    def rates(self) -> list[Trained]:
+        return [Trained(p, rule=Muon if p.ndim == 4 else None) for p in self.parameters()]
 
     def constrain(self) -> None:
         if callable(constrain := getattr(self.network, "constrain", None)):
             constrain()
 
     def validate(self) -> float:
-        classes = predict_with(self.network, self._validation, self._batch_size)
+        classes = predict_with(self._scores, self._validation, self._batch_size)
         return float(np.mean(classes == self._validation.labels))
 
     def identity(self) -> list[object]:

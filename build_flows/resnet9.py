@@ -10,6 +10,7 @@ from finn_lutmu.training.augment import Augmentation
 from finn_lutmu.training.loop import Recipe
 
 XCZU19EG = "xczu19eg-ffvc1760-2-i"
+_FULL_WIDTH = 64
 _SCORE_SCALE = 0.25  # maxima of ReLUs are large, and would start the softmax saturated
 
 
@@ -49,18 +50,19 @@ class ResNet9(nn.Sequential):
 
 def _setup(options: FlowOptions) -> Setup:
     options.refuse("resnet9", "pretrained")
-    width = options.width or (8 if options.trial else 64)
+    width = options.width or (8 if options.trial else _FULL_WIDTH)
     size = options.checked_image_size(16 if options.trial else 32, multiple_of=8)
-    augmentation = Augmentation(size // 8, flip=not options.trial)  # mirrored digits are no digits
+    augmentation = Augmentation(size // 16, flip=not options.trial)  # mirrored digits are no digits
     epochs = 4 if options.trial else 30
     return Setup(
         network=lambda classes: ResNet9(classes, width, size),
         input_shape=(3, size, size),
-        recipe=Recipe(options.epochs_for_base(epochs), 64, 0.004, augmentation, weight_decay=0.05),
+        recipe=Recipe(options.epochs_for_base(epochs), 128, 0.008, augmentation, weight_decay=0.1),
         config=LutmuConfig(
             adapt_images=True,
             epochs=epochs,
             tie_split_dims=True,
+            narrow_exact_layers=width >= _FULL_WIDTH,  # fewer features leave none to spare
             shift_pixels=size // 16,
             flip=augmentation.flip,
         ),

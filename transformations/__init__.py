@@ -1,5 +1,7 @@
 """Graph passes, each usable alone through `model.transform`."""
 
+from finn_lutmu.transformations.absorb_scales import AbsorbScales
+from finn_lutmu.transformations.cancel_transposes import CancelTransposes
 from finn_lutmu.transformations.encode_early import EncodeEarly
 from finn_lutmu.transformations.fine_tune import FineTune
 from finn_lutmu.transformations.fold_layers import FoldLayers
@@ -9,6 +11,8 @@ from finn_lutmu.transformations.reshape_streams import ReshapeStreams
 from finn_lutmu.transformations.substitute_mvau import SubstituteMVAU
 
 __all__ = [
+    "AbsorbScales",
+    "CancelTransposes",
     "EncodeEarly",
     "FineTune",
     "FoldLayers",

@@ -10,10 +10,11 @@ from qonnx.transformation.infer_datatypes import InferDataTypes
 
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Samples
+from finn_lutmu.fitting.narrow import narrow_exact_layers
 from finn_lutmu.fitting.observe import observe
 from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.fitting.replace import replace_layer
-from finn_lutmu.fitting.split_dims import choose_split_dims, streams_of_plan, surviving_columns
+from finn_lutmu.fitting.split_dims import choose_split_dims, planned_streams, surviving_columns
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.datasets import dataset_for, samples_from_array
 from finn_lutmu.graph.layers import find_layer
@@ -46,13 +47,17 @@ class SubstituteMVAU(Transformation):
 
         exact = BatchGraph(copy.deepcopy(model))
         dims = choose_split_dims(exact, plan.replaced, samples, config)
-        streams = streams_of_plan(exact, plan.replaced)
+        streams = planned_streams(exact.model, dims, config)
         for layer in track(plan.replaced, "Fitting tables"):
             student = exact if layer is plan.replaced[0] else BatchGraph(model)
-            seen = observe(student, exact, layer, samples, config.fit_rows, config.seed)
+            seen = observe(
+                student, exact, layer.name, layer.positions, samples, config.fit_rows, config.seed
+            )
             output = streams[find_layer(model, layer.name).output[0]]
             columns = surviving_columns(output, seen.weights.shape[1], dims)
             replace_layer(model, layer, seen, dims[layer.name], columns)
+        if config.narrow_exact_layers:
+            narrow_exact_layers(model, exact, samples, config)
         model = model.transform(InferDataTypes())
         mend_unsigned_thresholds(model)
         return model, False

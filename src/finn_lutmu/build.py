@@ -21,6 +21,7 @@ from finn_lutmu.errors import LutmuError
 from finn_lutmu.files import move_over, remove
 from finn_lutmu.graph.datasets import untrained
 from finn_lutmu.graph.files import load_model, save_model
+from finn_lutmu.graph.shortcuts import qonnx_shortcuts
 from finn_lutmu.progress import say
 from finn_lutmu.steps import add_lutmu_steps, step_lutmu_substitute
 
@@ -42,7 +43,7 @@ class Target:
     board: str | None = None  # with Vivado, a board takes the build on to a bitstream
 
 
-def _finn_config(target: Target, folder: Path, config: LutmuConfig) -> Any:
+def finn_config(target: Target, folder: Path, config: LutmuConfig) -> Any:
     outputs = [DataflowOutputType.ESTIMATE_REPORTS]
     if finn_compat.has_vivado():
         outputs.append(DataflowOutputType.STITCHED_IP)
@@ -79,7 +80,7 @@ def _run_finn(source: Path, cfg: Any) -> None:
 
     steps = build_dataflow.resolve_build_steps(cfg)
     cfg.steps = [watched(step, f"[{i}/{len(steps)}]") for i, step in enumerate(steps, 1)]
-    with finn_compat.silenced():
+    with finn_compat.silenced(), qonnx_shortcuts():
         try:
             status = build_dataflow.build_dataflow_cfg(str(source), cfg)
         except Exception:  # under pytest, FINN raises after all
@@ -98,7 +99,7 @@ def _run_finn(source: Path, cfg: Any) -> None:
 def rehearse(source: Path, config: LutmuConfig, target: Target) -> None:
     """Find bad layer names and foldings on an untrained network, before training it."""
     with tempfile.TemporaryDirectory() as folder, finn_compat.build_dir(Path(folder)):
-        cfg = _finn_config(target, Path(folder), config)
+        cfg = finn_config(target, Path(folder), config)
         steps = build_dataflow.resolve_build_steps(cfg)
         model = load_model(source)
         with trial_build.scratch_config(cfg) as scratch, untrained():
@@ -155,7 +156,7 @@ def build(source: Path, out: Path, config: LutmuConfig, target: Target) -> dict[
     config = overlay(LutmuConfig(checkpoint_dir=BuildFolder(out).checkpoints), config)
     # Vivado's projects refer to FINN's scratch folder; without them hardware/ holds all of it.
     with finn_compat.build_dir(scratch if finn_compat.has_vivado() else draft / scratch.name):
-        _run_finn(source, _finn_config(target, draft, config))
+        _run_finn(source, finn_config(target, draft, config))
     remove(draft / scratch.name)
     _repoint_partition(draft, out)
     for entry in sorted(draft.iterdir()):

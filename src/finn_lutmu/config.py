@@ -97,6 +97,7 @@ class LutmuConfig(_Options):
     table_bits: _TableBits = 4
     convolution: Annotated[Literal["kn2col", "im2col"], _Word] = "kn2col"
     tie_split_dims: _Flag = False
+    narrow_exact_layers: _Flag = False
     fit_rows: _Count = 65536
     prune: _Flag = True
 

@@ -9,8 +9,7 @@ from qonnx.transformation.lower_convs_to_matmul import LowerConvsToMatMul
 
 from finn_lutmu.graph.ops.elementwise import mend_unsigned_thresholds
 from finn_lutmu.graph.ops.matrix import mend_popcount_thresholds
-from finn_lutmu.transformations.absorb_scales import AbsorbScales
-from finn_lutmu.transformations.cancel_transposes import CancelTransposes
+from finn_lutmu.transformations import AbsorbScales, CancelTransposes
 
 
 def streamline_residuals(model: ModelWrapper) -> ModelWrapper:

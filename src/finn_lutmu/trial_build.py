@@ -9,6 +9,7 @@ from typing import Any
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
+from finn_lutmu.graph.shortcuts import qonnx_shortcuts
 from finn_lutmu.streamlining import settle_converted, streamline_residuals
 from finn_lutmu.transformations import FoldLayers
 
@@ -21,7 +22,7 @@ _TO_SPECIALISED = [
 
 @contextmanager
 def scratch_config(cfg: Any) -> Iterator[Any]:
-    with tempfile.TemporaryDirectory() as folder, finn_compat.silenced():
+    with tempfile.TemporaryDirectory() as folder, finn_compat.silenced(), qonnx_shortcuts():
         scratch = copy.copy(cfg)
         scratch.output_dir, scratch.verify_steps = folder, None
         yield scratch

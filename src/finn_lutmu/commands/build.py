@@ -28,7 +28,7 @@ def _given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _user_config(options: Namespace) -> LutmuConfig:
+def user_config(options: Namespace) -> LutmuConfig:
     """The config file, with the command line's flags on top."""
     file = options.config or os.environ.get(CONFIG_VARIABLE)
     values = {name: getattr(options, name) for name in _CONFIG_FLAGS}
@@ -75,7 +75,7 @@ def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict
 
 
 def run(options: Namespace) -> int:
-    config = _user_config(options)
+    config = user_config(options)
     out = options.out or Path("out") / Path(options.model).stem
     try:
         with tempfile.TemporaryDirectory() as scratch:

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from finn_lutmu.build import BuildFailure
 from finn_lutmu.build_flows import FLOWS
-from finn_lutmu.commands.build import _user_config
+from finn_lutmu.commands.build import user_config
 from finn_lutmu.errors import LutmuError
 from finn_lutmu.exploration import Exploration, explore, results
 from finn_lutmu.report.terminal import render_report
@@ -42,7 +42,7 @@ def run(options: Namespace) -> int:
         )
     values = {name: value for name in _PASSED_ON if (value := getattr(options, name)) is not None}
     try:
-        found = explore(options.model, _user_config(options), **values)
+        found = explore(options.model, user_config(options), **values)
     except BuildFailure as failure:
         print(f"lutmu: error: {failure}", file=sys.stderr)
         return 1

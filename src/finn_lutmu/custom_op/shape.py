@@ -1,7 +1,7 @@
 """A LUT-MU's sizes and folding: all that its cycles and cost depend on."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 
 from finn_lutmu.finn_compat import MAX_STREAM_BITS
 
@@ -106,3 +106,13 @@ class EncoderShape(UnitShape):
     @property
     def columns(self) -> int:
         return self.lanes * self.depth
+
+
+def encoded_early(shape: UnitShape) -> tuple[EncoderShape, UnitShape]:
+    """What EncodeEarly makes of a convolution."""
+    trees = shape.codebooks // shape.positions
+    sizes = asdict(shape) | {"positions": 1, "codebooks": trees, "input_groups": trees}
+    sizes |= {"inputs": shape.inputs // shape.positions, "outputs": trees * shape.depth}
+    sizes |= {"table_bits": 0, "accumulator_bits": 0, "threshold_steps": 0, "output_bits": 1}
+    aggregator = replace(shape, inputs=shape.codebooks * shape.depth, input_bits=1)
+    return EncoderShape(**sizes), aggregator

@@ -13,7 +13,7 @@ import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat, trial_build
-from finn_lutmu.build import BuildFailure, Target, _finn_config
+from finn_lutmu.build import BuildFailure, Target, finn_config
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.errors import LutmuError
@@ -93,7 +93,7 @@ class Bench:
     def _finn(self) -> Iterator[Any]:
         with tempfile.TemporaryDirectory() as folder, finn_compat.build_dir(Path(folder)):
             try:
-                yield _finn_config(self.target, Path(folder), self.config)
+                yield finn_config(self.target, Path(folder), self.config)
             except (LutmuError, OSError):
                 raise
             except Exception as error:  # FINN's passes raise whatever they like

@@ -9,12 +9,12 @@ from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.custom_op.resources import estimate_resources
-from finn_lutmu.custom_op.shape import UnitShape, divisors
+from finn_lutmu.custom_op.shape import UnitShape, divisors, encoded_early
 from finn_lutmu.exploration.bench import usage_of
 from finn_lutmu.exploration.goal import RESOURCE_NAMES, Usage
 from finn_lutmu.exploration.sensitivity import Sensitivity
 from finn_lutmu.exploration.settings import Choice, Setting
-from finn_lutmu.graph.channels import find_streams
+from finn_lutmu.fitting.split_dims import planned_streams
 from finn_lutmu.graph.layers import display_name, find_layer
 
 _NEVER = 2**40  # cycles, for a unit whose streams are too wide under any folding
@@ -73,6 +73,7 @@ class Pricing:
     rest: Usage  # the nodes that are no matrix layer
     cycles: int
     tied: bool  # readers of one stream that are cut alike read the same channels
+    encode_early: bool = False
 
     def __post_init__(self) -> None:
         self._usage, self._kept = cache(self._fold), cache(self._count_kept)
@@ -115,9 +116,11 @@ class Pricing:
             shape = with_pruned_input(shape)
         if shape.ram_style == "auto":  # any other is the user's choice
             shape = replace(shape, ram_style=ram_style)
-        shape = _fold_quickly(shape, self.cycles)
-        usage = unit_usage(shape)
-        return usage._replace(cycles=_NEVER) if shape.folding_problem() else usage
+        parts = encoded_early(shape) if self.encode_early and shape.positions > 1 else (shape,)
+        folded = [_fold_quickly(part, self.cycles) for part in parts]
+        usage = reduce(Usage.plus, map(unit_usage, folded))
+        buildable = not any(part.folding_problem() for part in folded)
+        return usage if buildable else usage._replace(cycles=_NEVER)
 
 
 def pricing_for(
@@ -128,7 +131,7 @@ def pricing_for(
     cycles: int,
 ) -> Pricing:
     """`baseline` is the estimate of the exact network."""
-    streams = find_streams(exact, [find_layer(exact, name).name for name in surveyed])
+    streams = planned_streams(exact, surveyed, config)
     layers = {}
     for entry in (entry for entry in baseline["layers"] if entry["node"]):
         stream = streams[find_layer(exact, entry["name"]).output[0]]
@@ -144,4 +147,4 @@ def pricing_for(
         baseline["design"][key] - sum(getattr(layer.exact, key) for layer in layers.values())
         for key in RESOURCE_NAMES
     )
-    return Pricing(layers, Usage(*rest), cycles, config.tie_split_dims)
+    return Pricing(layers, Usage(*rest), cycles, config.tie_split_dims, config.encode_early)

@@ -73,7 +73,7 @@ class Survey:
     def measure(self, plans: dict[Setting, LayerPlan]) -> Sensitivity:
         first, split = next(iter(plans.values())), math.ceil(len(self.samples) / 5)
         seen, unseen = (
-            observe(self.exact, self.exact, first, samples, rows, self.seed)
+            observe(self.exact, self.exact, first.name, first.positions, samples, rows, self.seed)
             for samples, rows in (
                 (self.samples[split:] or self.samples, _FIT_ROWS),
                 (self.samples[:split], _HELD_OUT_ROWS),

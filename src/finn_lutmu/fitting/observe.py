@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from finn_lutmu.data.samples import Samples
-from finn_lutmu.fitting.plan import LayerPlan
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import find_layer
 from finn_lutmu.graph.ops.matrix import ExactLayer
@@ -34,8 +33,8 @@ class Observations:
     batches: list[_Batch]
 
     @property
-    def target_spread(self) -> np.ndarray:
-        return np.concatenate([batch.targets for batch in self.batches]).std(axis=0)
+    def targets(self) -> np.ndarray:
+        return np.concatenate([batch.targets for batch in self.batches])
 
     def encoded(self, trees: Trees) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of (codes, targets)."""
@@ -59,13 +58,14 @@ def _as_rows(value: Value) -> np.ndarray:
 def observe(
     student: BatchGraph,
     teacher: BatchGraph,
-    plan: LayerPlan,
+    name: str,
+    positions: int,
     samples: Samples,
     rows: int,
     seed: int,
 ) -> Observations:
     """Inputs come from the student and targets from the teacher. In both the layer is exact."""
-    own, exact = (ExactLayer(g.model, find_layer(g.model, plan.name)) for g in (student, teacher))
+    own, exact = (ExactLayer(g.model, find_layer(g.model, name)) for g in (student, teacher))
     vectors = math.prod(own.attribute("numInputVectors", [1]))
     # Neighbouring pixels say much the same, so a large image gives only a share of its own.
     per_sample = min(vectors, max(256, vectors // 4))
@@ -82,7 +82,7 @@ def observe(
         exact_x = x if teacher is student else teacher.trace(inputs, exact.inputs)[0]
         chosen = pick(len(inputs) * vectors, len(inputs) * per_sample)
         targets = _as_rows(exact.accumulate(exact_x))[chosen]
-        if isinstance(x, Windows) and plan.positions > 1:
+        if isinstance(x, Windows) and positions > 1:
             pixels = _as_rows(x.image)  # with the padding, which the trees see too
             tree_inputs.append(pixels[pick(len(pixels), len(chosen))])
             batches.append(_Batch(x, chosen, targets))

@@ -4,10 +4,14 @@ A layer's choice decides which outputs of the layer before survive pruning, and 
 in those counts when that layer chooses.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
+from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Samples
+from finn_lutmu.fitting.narrow import can_narrow
 from finn_lutmu.fitting.observe import Observations, observe
 from finn_lutmu.fitting.plan import LayerPlan
 from finn_lutmu.graph.batches import BatchGraph
@@ -21,7 +25,9 @@ _MOST_ROWS = 20_000  # a few dimensions are far easier to pin down than a table
 
 def weighted_product(seen: Observations, columns: np.ndarray) -> Product:
     """The product whose error the trees minimise: these columns, each against its own spread."""
-    weights = (seen.weights / np.maximum(seen.target_spread, 1))[:, columns] / np.sqrt(len(columns))
+    weights = (seen.weights / np.maximum(seen.targets.std(axis=0), 1))[:, columns] / np.sqrt(
+        len(columns)
+    )
     # (positions * channels, columns) -> (channels, positions * columns): one tree serves them all
     by_position = weights.reshape(-1, seen.tree_inputs.shape[1], len(columns))
     return Product(
@@ -38,8 +44,14 @@ def surviving_columns(stream: Stream, outputs: int, chosen: dict[str, np.ndarray
     return np.flatnonzero(np.isin(np.arange(outputs) % stream.channels, np.concatenate(read)))
 
 
-def streams_of_plan(graph: BatchGraph, plans: list[LayerPlan]) -> dict[str, Stream]:
-    return find_streams(graph.model, [find_layer(graph.model, plan.name).name for plan in plans])
+def planned_streams(
+    model: ModelWrapper, replaced: Iterable[str], config: LutmuConfig
+) -> dict[str, Stream]:
+    """The streams as they will be once these layers are LUT-MUs."""
+    streams = find_streams(model, [find_layer(model, name).name for name in replaced])
+    for stream in filter(can_narrow, streams.values()) if config.narrow_exact_layers else ():
+        stream.blockers.clear()
+    return streams
 
 
 def _cut_alike(first: LayerPlan, second: LayerPlan) -> bool:
@@ -50,12 +62,13 @@ def _cut_alike(first: LayerPlan, second: LayerPlan) -> bool:
 def choose_split_dims(
     graph: BatchGraph, plans: list[LayerPlan], samples: Samples, config: LutmuConfig
 ) -> dict[str, np.ndarray]:
-    streams = streams_of_plan(graph, plans)
     nodes = {plan.name: find_layer(graph.model, plan.name) for plan in plans}
+    streams = planned_streams(graph.model, nodes, config)
     chosen: dict[str, np.ndarray] = {}
+    rows = min(config.fit_rows, _MOST_ROWS)
 
     def product(plan: LayerPlan) -> Product:
-        seen = observe(graph, graph, plan, samples, min(config.fit_rows, _MOST_ROWS), config.seed)
+        seen = observe(graph, graph, plan.name, plan.positions, samples, rows, config.seed)
         output = streams[nodes[plan.name].output[0]]
         return weighted_product(seen, surviving_columns(output, seen.weights.shape[1], chosen))
 

@@ -11,7 +11,7 @@ from finn_lutmu.graph.batches import input_name
 from finn_lutmu.graph.layers import display_name
 from finn_lutmu.graph.ops import describe
 from finn_lutmu.graph.ops.base import Flow, Op, Selection
-from finn_lutmu.graph.ops.matrix import LookupLayer
+from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer
 
 
 @dataclass(eq=False)
@@ -24,6 +24,7 @@ class Stream:
     channels: int = 0  # the last axis of each tensor holds them a whole number of times
     writers: list[Op] = field(default_factory=list)
     readers: list[Op] = field(default_factory=list)  # LUT-MUs, or layers about to become one
+    exact_readers: list[ExactLayer] = field(default_factory=list)  # each is a blocker too
     blockers: list[str] = field(default_factory=list)  # why every channel must stay
 
     @property
@@ -57,6 +58,8 @@ def find_streams(model: ModelWrapper, future_lookups: Sequence[str] = ()) -> dic
                 stream.readers.append(op)
             elif op.flow is not Flow.KEEPS:
                 stream.blockers.append(f"{name} reads every channel")
+                if isinstance(op, ExactLayer) and op.flow is Flow.MIXES:
+                    stream.exact_readers.append(op)
         for stream in dict.fromkeys(streams[tensor] for tensor in op.outputs):
             if op.flow is Flow.NEEDS_ALL:
                 stream.blockers.append(f"{name} cannot drop channels")
@@ -92,13 +95,17 @@ def select_channels(
         model.set_tensor_shape(name, [*outer, selection.resized(last)])
 
 
+def keep_channels_read(model: ModelWrapper, stream: Stream) -> Selection:
+    kept = stream.channels_read()
+    read = [reader.unit.trees.split_dims % stream.channels for reader in stream.lookups]
+    select_channels(model, stream, kept, [np.searchsorted(kept, dims) for dims in read])
+    return Selection(kept, stream.channels)
+
+
 def drop_unread_channels(model: ModelWrapper) -> dict[str, Selection]:
     """Prune in place. Returns what each narrowed tensor kept."""
     selections = {}
     for stream in prunable_streams(model):
-        kept = stream.channels_read()
-        if len(kept) < stream.channels:
-            read = [reader.unit.trees.split_dims % stream.channels for reader in stream.lookups]
-            select_channels(model, stream, kept, [np.searchsorted(kept, dims) for dims in read])
-            selections.update(dict.fromkeys(stream.tensors, Selection(kept, stream.channels)))
+        if len(stream.channels_read()) < stream.channels:
+            selections.update(dict.fromkeys(stream.tensors, keep_channels_read(model, stream)))
     return selections

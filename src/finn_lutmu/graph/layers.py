@@ -6,6 +6,7 @@ import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.graph.ops import plain_type
+from finn_lutmu.graph.rewriter import attribute_of
 
 TRAINING_RECORD = "lutmu_training"  # the model's metadata on its fine-tuning, in JSON
 ENCODER_SUFFIX = "_encoder"  # after a layer's name, for its encoders once they stand apart
@@ -28,11 +29,7 @@ def unit_nodes(model: ModelWrapper) -> list[onnx.NodeProto]:
 
 
 def read_note(node: onnx.NodeProto, key: str, default: Any = None) -> Any:
-    for attribute in node.attribute:
-        if attribute.name == _PREFIX + key:
-            value = onnx.helper.get_attribute_value(attribute)
-            return value.decode() if isinstance(value, bytes) else value
-    return default
+    return attribute_of(node, _PREFIX + key, default)
 
 
 def write_notes(node: onnx.NodeProto, **notes: str | int | float) -> None:

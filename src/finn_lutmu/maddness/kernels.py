@@ -1,11 +1,9 @@
 """The inner loops, compiled by numba. Callers check shapes and ranges; these do not."""
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import njit
+
+from finn_lutmu.maddness.vectors import add, load, store
 
 
 @njit(cache=True, nogil=True)
@@ -47,20 +45,25 @@ def count_thresholds(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """How many of its column's thresholds (steps, columns) each value reaches."""
     if len(thresholds) < 32:
         return _count_by_comparing(values, thresholds)
-    return _count_by_bisecting(values, np.ascontiguousarray(np.sort(thresholds, axis=0).T))
+    return _count_by_searching(values, np.ascontiguousarray(np.sort(thresholds, axis=0).T))
 
 
 @njit(cache=True, nogil=True)
-def _count_by_bisecting(values: np.ndarray, sorted_by_column: np.ndarray) -> np.ndarray:
+def _count_by_searching(values: np.ndarray, sorted_by_column: np.ndarray) -> np.ndarray:
+    """Thresholds are mostly evenly spaced, so a guess along their line is mostly right."""
     counts = np.empty(values.shape, np.float32)
+    steps = sorted_by_column.shape[1]
+    lowest = sorted_by_column[:, 0].astype(np.float64)
+    slopes = (steps - 1) / np.maximum(sorted_by_column[:, -1] - lowest, 1e-30)
     for row in range(len(values)):
         for column in range(values.shape[1]):
-            value, below, left = values[row, column], 0, sorted_by_column.shape[1]
-            while left > 1:  # with no branch on the data, which no processor could predict
-                half = left // 2
-                below += half * (value >= sorted_by_column[column, np.uint64(below + half - 1)])
-                left -= half
-            counts[row, column] = below + (value >= sorted_by_column[column, below])
+            value = values[row, column]
+            place = (value - lowest[column]) * slopes[column] + 1
+            count = int(min(place, steps)) if place >= 0 else 0
+            too_few = count < steps and value >= sorted_by_column[column, count]
+            if too_few or (count and value < sorted_by_column[column, count - 1]):
+                count = np.searchsorted(sorted_by_column[column], value, side="right")
+            counts[row, column] = count
     return counts
 
 
@@ -103,26 +106,6 @@ def count_leaf_pairs(codes_by_book: np.ndarray, leaves: int, gram: np.ndarray) -
                     gram[first * leaves + i, second * leaves + j] += counts[i * leaves + j]
 
 
-@intrinsic
-def _add_eight(typing: Any, sums: Any, at: Any, values: Any, start: Any) -> Any:
-    """`sums.flat[at:at + 8] += values.flat[start:start + 8]` on contiguous float64 arrays.
-
-    One vector addition. The compiler leaves so short a loop scalar, at three times the cost.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def vector_at(place: int) -> Any:
-            array = context.make_array(signature.args[place])(context, builder, arguments[place])
-            first = builder.gep(array.data, [arguments[place + 1]])
-            return builder.bitcast(first, ir.VectorType(ir.DoubleType(), 8).as_pointer())
-
-        target, source = vector_at(0), vector_at(2)
-        total = builder.fadd(builder.load(target, align=8), builder.load(source, align=8))
-        builder.store(total, target, align=8)
-
-    return types.void(sums, types.int64, values, types.int64), generate
-
-
 @njit(cache=True, nogil=True)
 def best_splits(
     bins: np.ndarray, bin_count: int, effects: np.ndarray, nodes: np.ndarray, node_count: int
@@ -144,9 +127,8 @@ def best_splits(
             node, place = nodes[row], bins[dim, row]
             counts[node, place] += 1
             for start in range(0, width, 8):
-                _add_eight(
-                    sums, (node * bin_count + place) * width + start, effects, row * width + start
-                )
+                at = (node * bin_count + place) * width + start
+                store(sums, at, add(load(sums, at), load(effects, row * width + start)))
         for node in range(node_count):
             total, rows = sums[node].sum(axis=0), counts[node].sum()
             left, left_rows = np.zeros(width), 0.0

@@ -4,33 +4,15 @@ Streamlining has folded batch normalisation into the thresholds. Training goes f
 so it is put back here, and folded in again on export.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from qonnx.core.datatype import DataType
 from torch import Tensor, nn
-from torch.nn import functional
 
 from finn_lutmu.custom_op.unit import Activation
+from finn_lutmu.training.staircase import EPSILON, Stairs, count_levels
 
-_EPSILON = 1e-3
 _FARTHEST = 8.0  # standard deviations: a threshold further out is never or always reached
-
-
-class _Staircase(torch.autograd.Function):
-    """Counts the whole numbers from 1 to `steps` that x reaches. Gradients pass near that range."""
-
-    @staticmethod
-    def forward(context: Any, x: Tensor, steps: int) -> Tensor:
-        context.save_for_backward(x)
-        context.window = 0.5, steps + 0.5
-        return x.clamp(0, steps).floor_()
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        clip = torch.ops.aten.hardtanh_backward
-        return clip(gradients[0], *context.saved_tensors, *context.window), None
 
 
 def _line_through(thresholds: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,11 +40,12 @@ class TrainableActivation(nn.Module):
     variance: Tensor
     levels_per_deviation: Tensor
 
-    def __init__(self, activation: Activation, whole_inputs: bool) -> None:
+    def __init__(self, activation: Activation, whole_inputs: bool, margin: float = 0.0) -> None:
         super().__init__()
         self._initial, self._whole_inputs = activation, whole_inputs
         self._calibrated = False
         channels, self._steps = activation.thresholds.shape
+        self._stairs = Stairs(self._steps, margin * self._steps)
         self.log_gain = nn.Parameter(torch.zeros(channels))
         self.bias = nn.Parameter(torch.zeros(channels))
         for name in ("mean", "variance", "levels_per_deviation"):
@@ -76,7 +59,7 @@ class TrainableActivation(nn.Module):
             thresholds -= 0.5
         self.mean.copy_(rows.mean(0))
         self.variance.copy_(rows.var(0, correction=0))
-        deviation = (self.variance + _EPSILON).sqrt()
+        deviation = (self.variance + EPSILON).sqrt()
         centre, step = _line_through(thresholds)
         # A single threshold has no spacing; this one passes gradients within a deviation of it.
         spacing = step / deviation if self._steps > 1 else 2
@@ -93,7 +76,7 @@ class TrainableActivation(nn.Module):
             return self.mean.new_tensor(np.array(self._initial.thresholds))
         levels = torch.arange(self._steps, device=self.mean.device) - (self._steps - 1) / 2
         normalised = levels / self.levels_per_deviation[:, None] - self.bias[:, None]
-        scale = (self.variance + _EPSILON).sqrt() / self.log_gain.exp()
+        scale = (self.variance + EPSILON).sqrt() / self.log_gain.exp()
         return self.mean[:, None] + scale[:, None] * normalised
 
     def forward(self, x: Tensor) -> Tensor:
@@ -112,7 +95,4 @@ class TrainableActivation(nn.Module):
             self._calibrate(rows)
         gain = self.levels_per_deviation * self.log_gain.exp()
         bias = self.levels_per_deviation * self.bias + (self._steps + 1) / 2
-        levels = functional.batch_norm(
-            rows, self.mean, self.variance, gain, bias, len(rows) > 1, eps=_EPSILON
-        )
-        return _Staircase.apply(levels, self._steps)
+        return count_levels(rows, gain, bias, [self.mean, self.variance], self._stairs)

@@ -1,88 +1,156 @@
 """The LUT-MU's training loops for the CPU.
 
-They are serial: numba takes a minute to compile them in parallel form, for a small share of a step.
+They are serial, as numba takes a minute to compile parallel ones; threads.py shares out their work.
+Unsigned indices spare each access a test for a negative one.
 """
 
 import numpy as np
 from numba import njit
 
+from finn_lutmu.maddness.vectors import (
+    VECTOR_BYTES,
+    add,
+    add_product,
+    load,
+    store,
+    sum_of_difference,
+    zeros_for,
+)
 
-@njit(cache=True, nogil=True)
-def neighbour_leaves(
-    x: np.ndarray, dims: np.ndarray, values: np.ndarray, codes: np.ndarray
-) -> np.ndarray:
-    """(rows, codebooks, depth + 1): the leaf reached if each decision flipped, then the own."""
-    codebooks, depth = dims.shape
-    leaves = np.empty((len(x), codebooks, depth + 1), np.uint8)
-    for row in range(len(x)):
-        for book in range(codebooks):
-            leaves[row, book, depth] = codes[row, book]
-            for flipped in range(depth):
-                code = (np.int64(codes[row, book]) >> (depth - 1 - flipped)) ^ 1
-                for level in range(flipped + 1, depth):
-                    split = values[book, (1 << level) - 1 + code]
-                    code = 2 * code + (x[row, dims[book, level]] > split)
-                leaves[row, book, flipped] = code
-    return leaves
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def leaf_losses(leaves: np.ndarray, table: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """To first order, what each of these leaves adds to the loss. No other leaf is touched."""
-    losses = np.empty(leaves.shape, np.float32)
-    for book in range(leaves.shape[1]):
-        for row in range(len(leaves)):
-            own = gradient[row]
-            for place in range(leaves.shape[2]):
-                entries, total = table[book, leaves[row, book, place]], np.float32(0)
-                for column in range(len(own)):
-                    total += own[column] * entries[column]
-                losses[row, book, place] = total
-    return losses
+FLIPS_AT_ONCE = 4
+_ROWS_AT_ONCE = 128  # the trees' loops run along rows, where no step waits for the one before
 
 
 @njit(cache=True, nogil=True)
-def mark_leaves(codes: np.ndarray, one: np.ndarray, marks: np.ndarray) -> None:
-    """Set the leaves reached in `marks`, (rows, codebooks, leaves). bfloat16 comes as raw bits."""
-    for row in range(len(codes)):
-        for book in range(codes.shape[1]):
-            marks[row, book, codes[row, book]] = one[0]
+def reach_leaves(x: np.ndarray, dims: np.ndarray, values: np.ndarray, leaves: np.ndarray) -> None:
+    """Fill `leaves`, (codebooks, 1 + flips, rows): the leaf reached, then with each flip."""
+    depth = dims.shape[1]
+    read = np.empty((depth, _ROWS_AT_ONCE), np.float32)
+    for start in range(0, len(x), _ROWS_AT_ONCE):
+        rows = x[start : start + _ROWS_AT_ONCE]
+        count = len(rows)
+        for book in range(len(dims)):
+            for level in range(depth):
+                dim = np.uint64(dims[book, level])
+                for row in range(count):
+                    read[level, row] = rows[row, dim]
+            own = leaves[book, 0, start : start + count]
+            for shared in range(min(depth + 1, leaves.shape[1])):  # levels that need no walk
+                codes = leaves[book, shared, start : start + count]
+                for row in range(count):
+                    codes[row] = (own[row] >> (depth - shared)) ^ 1 if shared else 0
+                for level in range(shared, depth):
+                    splits, inputs = values[book, (1 << level) - 1 :], read[level]
+                    for row in range(count):
+                        codes[row] = 2 * codes[row] + (inputs[row] > splits[codes[row]])
 
 
 @njit(cache=True, nogil=True)
-def take_leaves(by_leaf: np.ndarray, leaves: np.ndarray) -> np.ndarray:
-    taken = np.empty(leaves.shape, by_leaf.dtype)
-    for row in range(len(leaves)):
-        for book in range(leaves.shape[1]):
-            for place in range(leaves.shape[2]):
-                taken[row, book, place] = by_leaf[row, book, leaves[row, book, place]]
-    return taken
+def add_rows(codes: np.ndarray, sources: np.ndarray, table: np.ndarray, sums: np.ndarray) -> None:
+    """Give each window the sum of a table row for each position and codebook.
+
+    `codes` is (pixels, codebooks), and `sources` has the pixel at each (window, position).
+    """
+    entries, leaves, columns = table.shape
+    starts, books = np.empty(entries, np.int64), codes.shape[1]
+    for window in range(len(sources)):
+        for position in range(sources.shape[1]):
+            pixel = np.uint64(sources[window, position])
+            for book in range(books):
+                entry = position * books + book
+                starts[np.uint64(entry)] = (entry * leaves + codes[pixel, book]) * columns
+        for column in range(0, columns, VECTOR_BYTES // table.itemsize):
+            total = zeros_for(table)
+            for entry in range(entries):
+                total = add(total, load(table, starts[entry] + column))
+            store(sums, window * columns + column, total)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True)
+def spread_gradient(
+    runs: np.ndarray, leaves: np.ndarray, gradient: np.ndarray, by_table: np.ndarray
+) -> None:
+    """Add each run's gradient to the table rows it read. `runs` is described in runs.py."""
+    books, leaf_count, positions, columns = by_table.shape
+    for book in range(books):
+        for run in range(len(runs)):
+            leaf = leaves[book, 0, np.uint64(runs[run, 0])]
+            row = ((book * leaf_count + leaf) * positions + runs[run, 1]) * columns
+            start = runs[run, 2] * columns
+            for at in range(0, runs[run, 3] * columns, VECTOR_BYTES // 4):
+                store(by_table, row + at, add(load(by_table, row + at), load(gradient, start + at)))
+
+
+@njit(cache=True, nogil=True)
+def spread_and_price(
+    runs: np.ndarray,
+    leaves: np.ndarray,
+    gradient: np.ndarray,
+    by_table: np.ndarray,
+    table: np.ndarray,
+    costs: np.ndarray,
+    first: int,
+) -> None:
+    """`spread_gradient`, and in the same pass what flipping each of four decisions, from level
+    `first` on, would add to the loss. `costs` is (codebooks, pixels, flips).
+    """
+    books, leaf_count, positions, columns = table.shape
+    leaf_size = positions * columns
+    one, two, three, four = (
+        np.uint64(first + 1),
+        np.uint64(first + 2),
+        np.uint64(first + 3),
+        np.uint64(first + 4),
+    )
+    for book in range(books):
+        for run in range(len(runs)):
+            pixel, start = np.uint64(runs[run, 0]), runs[run, 2] * columns
+            base = book * leaf_count * leaf_size + runs[run, 1] * columns
+            row = base + leaves[book, 0, pixel] * leaf_size
+            row1 = base + leaves[book, one, pixel] * leaf_size
+            row2 = base + leaves[book, two, pixel] * leaf_size
+            row3 = base + leaves[book, three, pixel] * leaf_size
+            row4 = base + leaves[book, four, pixel] * leaf_size
+            loss = loss1 = loss2 = loss3 = loss4 = zeros_for(table)
+            for at in range(0, runs[run, 3] * columns, VECTOR_BYTES // 4):
+                slope = load(gradient, start + at)
+                loss = add_product(loss, slope, load(table, row + at))
+                loss1 = add_product(loss1, slope, load(table, row1 + at))
+                loss2 = add_product(loss2, slope, load(table, row2 + at))
+                loss3 = add_product(loss3, slope, load(table, row3 + at))
+                loss4 = add_product(loss4, slope, load(table, row4 + at))
+                store(by_table, row + at, add(load(by_table, row + at), slope))
+            costs[book, pixel, np.uint64(first)] += sum_of_difference(loss1, loss)
+            costs[book, pixel, one] += sum_of_difference(loss2, loss)
+            costs[book, pixel, two] += sum_of_difference(loss3, loss)
+            costs[book, pixel, three] += sum_of_difference(loss4, loss)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def decision_gradients(
     x: np.ndarray,
     dims: np.ndarray,
     values: np.ndarray,
     widths: np.ndarray,
-    codes: np.ndarray,
-    losses: np.ndarray,
+    leaves: np.ndarray,
+    costs: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gradients of x and of the split values: what a flip would cost, times the surrogate slope."""
-    codebooks, depth = dims.shape
+    depth = dims.shape[1]
     by_input = np.zeros(x.shape, np.float32)
     by_value = np.zeros(values.shape, np.float32)
-    for row in range(len(x)):
-        for book in range(codebooks):
-            code = np.int64(codes[row, book])
+    for start in range(0, len(x), _ROWS_AT_ONCE):
+        stop = min(start + _ROWS_AT_ONCE, len(x))
+        for book in range(len(dims)):
             for level in range(depth):
-                node = (1 << level) - 1 + (code >> (depth - level))
-                direction = np.float32(1 - 2 * ((code >> (depth - 1 - level)) & 1))
-                cost = direction * (losses[row, book, level] - losses[row, book, depth])
-                width = widths[book, level]
-                distance = (x[row, dims[book, level]] - values[book, node]) / width
-                damping = np.float32(1) + distance * distance
-                pull = cost / (width * damping * damping)
-                by_input[row, dims[book, level]] += pull
-                by_value[book, node] -= pull
+                dim, sharpness = np.uint64(dims[book, level]), np.float32(1) / widths[book, level]
+                for row in range(np.uint64(start), np.uint64(stop)):
+                    path = (leaves[book, 0, row] + (1 << depth)) >> (depth - 1 - level)
+                    node = np.uint64((path >> 1) - 1)
+                    distance = (x[row, dim] - values[book, node]) * sharpness
+                    damping = np.float32(1) + distance * distance
+                    cost = np.float32(1 - 2 * (path & 1)) * costs[book, row, level]
+                    pull = cost * sharpness / (damping * damping)
+                    by_input[row, dim] += pull
+                    by_value[book, node] -= pull
     return by_input, by_value

@@ -12,6 +12,7 @@ from finn_lutmu.graph.ops.matrix import ExactLayer
 from finn_lutmu.graph.windows import Value
 from finn_lutmu.training.activation import TrainableActivation
 from finn_lutmu.training.integers import Integers
+from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.training.tuning import Tuning
 
 
@@ -33,7 +34,7 @@ class TwinLayer(nn.Module):
         super().__init__()
         self.activation: TrainableActivation | None = None
 
-    def rates(self) -> list[tuple[nn.Parameter, float]]:
+    def rates(self) -> list[Trained]:
         """Each parameter that is trained, with its share of the learning rate."""
         raise NotImplementedError
 
@@ -44,9 +45,9 @@ class TwinLayer(nn.Module):
         """Store the parameters in the same op of the unpruned graph."""
         raise NotImplementedError
 
-    def _activation_rates(self, tuning: Tuning) -> list[tuple[nn.Parameter, float]]:
+    def _activation_rates(self, tuning: Tuning) -> list[Trained]:
         parameters = self.activation.parameters() if self.activation else ()
-        return [(parameter, tuning.norm_rate) for parameter in parameters]
+        return [Trained(parameter, tuning.norm_rate) for parameter in parameters]
 
     def _thresholds(self, whole: Activation, columns: np.ndarray) -> np.ndarray:
         assert self.activation is not None
@@ -58,13 +59,13 @@ class TwinThresholding(TwinLayer):
         super().__init__()
         self._shape, self._tuning = op.batch_shape(op.outputs[0]), tuning
         whole_inputs = op.model.get_tensor_datatype(op.inputs[0]).is_integer()
-        self.activation = TrainableActivation(op.activation, whole_inputs)
+        self.activation = TrainableActivation(op.activation, whole_inputs, tuning.margin)
 
     def forward(self, x: Tensor) -> Tensor:
         assert self.activation is not None
         return self.activation(x.reshape(self._shape))
 
-    def rates(self) -> list[tuple[nn.Parameter, float]]:
+    def rates(self) -> list[Trained]:
         return self._activation_rates(self._tuning)
 
     def write_back(self, op: Thresholding, columns: np.ndarray) -> None:
@@ -80,12 +81,10 @@ class TwinExactLayer(TwinLayer):
         if self._bipolar:
             self.weights = Integers((weights + 1) / 2, 0, 1)
         else:
-            # Weights that avoid the most negative value go on avoiding it: DSPs pack those better.
-            narrow = kind.signed() and weights.min() > kind.min()
-            self.weights = Integers(weights, -kind.max() if narrow else kind.min(), kind.max())
+            self.weights = Integers(weights, *op.weight_range)
         self.weights.requires_grad_(tuning.weight_rate > 0)
         if op.activation:
-            self.activation = TrainableActivation(op.activation, True)
+            self.activation = TrainableActivation(op.activation, True, tuning.margin)
 
     def _matrix(self) -> Tensor:
         return 2 * self.weights() - 1 if self._bipolar else self.weights()
@@ -96,9 +95,9 @@ class TwinExactLayer(TwinLayer):
             sums = sums.round()  # a GPU's convolution may go through inexact transforms
         return (self.activation(sums) if self.activation else sums).reshape(self._shape)
 
-    def rates(self) -> list[tuple[nn.Parameter, float]]:
+    def rates(self) -> list[Trained]:
         return [
-            (self.weights.latent, self._tuning.weight_rate),
+            Trained(self.weights.latent, self._tuning.weight_rate),
             *self._activation_rates(self._tuning),
         ]
 

@@ -9,9 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from finn_lutmu.maddness.kernels import aggregate, encode, scatter_rows
+from finn_lutmu.graph.windows import Value, Windows
+from finn_lutmu.maddness.vectors import VECTOR_BYTES
 from finn_lutmu.training import kernels
+from finn_lutmu.training.runs import Readings, readings_of
+from finn_lutmu.training.threads import in_parts
 
 
 class SoftTrees(NamedTuple):
@@ -21,65 +25,75 @@ class SoftTrees(NamedTuple):
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    tensor = tensor.detach().contiguous()
-    return (tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
+    return tensor.detach().contiguous().numpy()
 
 
-def _encode(context: Any, x: Tensor, trees: SoftTrees) -> np.ndarray:
-    context.x, context.trees = _array(x), [_array(part) for part in trees]
-    context.codes = encode(context.x, *context.trees[:2])
-    return context.codes
-
-
-def _neighbours(context: Any) -> np.ndarray:
-    return kernels.neighbour_leaves(context.x, *context.trees[:2], context.codes)
-
-
-def _through_decisions(context: Any, losses: np.ndarray) -> tuple[Tensor, Tensor]:
-    by_input, by_value = kernels.decision_gradients(
-        context.x, *context.trees, context.codes, losses
-    )
-    return torch.from_numpy(by_input), torch.from_numpy(by_value)
+def _in_whole_vectors(tensor: Tensor) -> np.ndarray:
+    missing = -tensor.shape[-1] % (VECTOR_BYTES // tensor.element_size())
+    return _array(functional.pad(tensor, (0, missing)) if missing else tensor)
 
 
 class _SparseLookup(torch.autograd.Function):
     """Touches depth + 1 rows of each codebook, where a dense product touches all 2**depth."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, values: Tensor, table: Tensor, trees: SoftTrees) -> Tensor:
-        context.table = _array(table)
-        return torch.from_numpy(aggregate(_encode(context, x, trees), context.table))
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        gradient, table = _array(gradients[0]), context.table
-        by_table = torch.zeros(table.shape)
-        scatter_rows(context.codes, gradient, by_table.numpy())
-        if not any(context.needs_input_grad[:2]):
-            return None, None, by_table, None
-        losses = kernels.leaf_losses(_neighbours(context), table, gradient)
-        return *_through_decisions(context, losses), by_table, None
-
-
-class _OneHotLeaves(torch.autograd.Function):
-    @staticmethod
     def forward(
-        context: Any, x: Tensor, values: Tensor, trees: SoftTrees, dtype: torch.dtype
+        context: Any, x: Tensor, values: Tensor, table: Tensor, trees: SoftTrees, readings: Readings
     ) -> Tensor:
-        marks = torch.zeros(len(x), len(values), values.shape[1] + 1, dtype=dtype)
-        one = _array(torch.ones(1, dtype=dtype))
-        kernels.mark_leaves(_encode(context, x, trees), one, _array(marks))
-        return marks
+        context.x, context.trees = _array(x), [_array(part) for part in trees]
+        context.table, context.blocks = table.detach(), readings.blocks
+        books, depth = trees.dims.shape
+        flips = depth + -depth % kernels.FLIPS_AT_ONCE if any(context.needs_input_grad[:2]) else 0
+        context.leaves = np.zeros((books, 1 + flips, len(x)), np.uint8)
+        kernels.reach_leaves(context.x, *context.trees[:2], context.leaves)
+        codes = np.ascontiguousarray(context.leaves[:, 0].T)
+        entries = table.to(torch.int16) if len(table) * table.max() < 2**15 else table
+        rows, sources = _in_whole_vectors(entries), readings.sources
+        sums = np.empty((len(sources), rows.shape[2]), rows.dtype)
+        context.size = sums.size * len(rows)
+        in_parts(
+            lambda part: kernels.add_rows(codes, sources[part], rows, sums[part]),
+            len(sums),
+            context.size // 4,  # it takes about a quarter of the time of the way back
+        )
+        return torch.from_numpy(sums[:, : table.shape[2]]).float()
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        taken = torch.from_numpy(kernels.take_leaves(_array(gradients[0]), _neighbours(context)))
-        losses = _array(taken.view(gradients[0].dtype).float())
-        return *_through_decisions(context, losses), None, None
+        leaves, gradient = context.leaves, _in_whole_vectors(gradients[0])
+        books, flips = len(leaves), leaves.shape[1] - 1
+        # The kernels take (codebooks, leaves, reversed positions, columns).
+        by_position = context.table.unflatten(0, (-1, books))
+        table = _in_whole_vectors(_reversed(by_position).permute(1, 2, 0, 3))
+        by_table = torch.zeros(table.shape)
+        costs = torch.zeros(books, len(context.x), flips).numpy()
+
+        def spread(part: slice) -> None:
+            operands = leaves[part], gradient, by_table.numpy()[part]
+            for runs in context.blocks if not flips else ():
+                kernels.spread_gradient(runs, *operands)
+            for first in range(0, flips, kernels.FLIPS_AT_ONCE):
+                if first:  # each pass spreads the gradient again
+                    by_table[part] = 0
+                for runs in context.blocks:
+                    kernels.spread_and_price(runs, *operands, table[part], costs[part], first)
+
+        in_parts(spread, books, context.size)
+        by_table = _reversed(by_table[..., : by_position.shape[3]].permute(2, 0, 1, 3)).flatten(
+            0, 1
+        )
+        if not flips:
+            return None, None, by_table, None, None
+        by_input, by_value = kernels.decision_gradients(context.x, *context.trees, leaves, costs)
+        return torch.from_numpy(by_input), torch.from_numpy(by_value), by_table, None, None
 
 
-def one_hot_leaves_in_torch(x: Tensor, trees: SoftTrees) -> Tensor:
-    """The same values and gradients on any device: a product of the decisions on each path."""
+def _reversed(by_position: Tensor) -> Tensor:
+    return by_position.flip(0) if len(by_position) > 1 else by_position
+
+
+def one_hot_leaves(x: Tensor, trees: SoftTrees) -> Tensor:
+    """(rows, inputs) -> (rows, codebooks, leaves): a product of the decisions on each path."""
     read = x[:, trees.dims]  # (rows, codebooks, depth)
     reached = x.new_ones(len(x), len(trees.dims), 1)
     for level in range(trees.dims.shape[1]):
@@ -90,15 +104,24 @@ def one_hot_leaves_in_torch(x: Tensor, trees: SoftTrees) -> Tensor:
     return reached
 
 
-def one_hot_leaves(x: Tensor, trees: SoftTrees, dtype: torch.dtype) -> Tensor:
-    """(rows, inputs) -> (rows, codebooks, leaves)"""
-    if x.is_cpu:
-        return _OneHotLeaves.apply(x, trees.values, trees, dtype)
-    return one_hot_leaves_in_torch(x, trees).to(dtype)
+def look_up_densely(x: Windows, trees: SoftTrees, table: Tensor) -> Tensor:
+    """The same values and gradients on any device."""
+    marks = one_hot_leaves(x.image.flatten(0, -2), trees).view(*x.image.shape[:-1], -1)
+    return x.over(marks).times(table.flatten(0, 1)).flatten(0, -2)
 
 
-def look_up(x: Tensor, trees: SoftTrees, table: Tensor) -> Tensor:
-    """(rows, inputs) -> (rows, outputs)"""
-    if x.is_cpu:
-        return _SparseLookup.apply(x, trees.values, table, trees)
-    return one_hot_leaves_in_torch(x, trees).flatten(1) @ table.flatten(0, 1)
+def as_windows(x: Value, positions: int) -> Windows:
+    """Vectors that hold `positions` pixels each become windows that do not overlap."""
+    if isinstance(x, Windows) and x.positions == positions:
+        return x
+    x = x.unfold() if isinstance(x, Windows) else x
+    image = x.reshape(-1, 1, positions, x.shape[-1] // positions)
+    return Windows(image, (1, positions), (1, 1), (1, 1))
+
+
+def look_up(x: Value, trees: SoftTrees, table: Tensor) -> Tensor:
+    """(vectors, outputs), from a table of whole numbers that are not negative."""
+    x = as_windows(x, len(table) // len(trees.dims))
+    if not x.image.is_cpu:
+        return look_up_densely(x, trees, table)
+    return _SparseLookup.apply(x.image.flatten(0, -2), trees.values, table, trees, readings_of(x))

@@ -1,6 +1,7 @@
 """The trainable stand-in for a LUT-MU."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,12 +11,12 @@ from torch import Tensor, nn
 from finn_lutmu.custom_op.unit import Activation, Rescale
 from finn_lutmu.graph.ops.base import to_tensor
 from finn_lutmu.graph.ops.matrix import LookupLayer
-from finn_lutmu.graph.windows import Value, Windows, unfolded
+from finn_lutmu.graph.windows import Value
 from finn_lutmu.training.activation import TrainableActivation
 from finn_lutmu.training.integers import Integers, RoundThrough
 from finn_lutmu.training.layers import TwinLayer, exported, merged_columns
-from finn_lutmu.training.lookup import SoftTrees, look_up, one_hot_leaves
-from finn_lutmu.training.precision import convolution_type
+from finn_lutmu.training.lookup import SoftTrees, as_windows, look_up
+from finn_lutmu.training.optimiser import PooledAdam, Trained
 from finn_lutmu.training.tuning import Tuning
 
 
@@ -74,7 +75,8 @@ class TwinLookupLayer(TwinLayer):
         lift = lifts.sum(axis=(0, 1))
         if isinstance(unit.finish, Activation):
             thresholds = np.ceil(unit.finish.thresholds) + lift[:, None]
-            self.activation = TrainableActivation(replace(unit.finish, thresholds=thresholds), True)
+            lifted = replace(unit.finish, thresholds=thresholds)
+            self.activation = TrainableActivation(lifted, True, tuning.margin)
         else:
             self._offsets = unit.finish.offsets - lift * 2**unit.finish.shift
             self._offset_unit = 2**unit.finish.shift * top
@@ -85,21 +87,9 @@ class TwinLookupLayer(TwinLayer):
         return moved + moved.new_tensor(self._offsets)
 
     def _sums(self, x: Value) -> Tensor:
-        table, positions = self.table(), self._unit.positions
-        if isinstance(x, Windows) and x.positions == positions > 1:
-            pixels = x.image.flatten(0, -2)
-            dtype = convolution_type(pixels.device) if self.training else torch.float32
-            marks = one_hot_leaves(pixels, self.trees(pixels), dtype).view(*x.image.shape[:-1], -1)
-            # Centred entries keep the sums small, and with them bfloat16's rounding.
-            centred = (table - self.table.middle).flatten(0, 1).to(dtype)
-            sums = x.over(marks).times(centred).float() + self.table.middle * len(table)
-            return sums if self.training else sums.round()
-        x = unfolded(x)
-        slices = x.reshape(-1, x.shape[-1] // positions)
-        if positions > 1:
-            marks = one_hot_leaves(slices, self.trees(slices), torch.float32)
-            return marks.view(len(slices) // positions, -1) @ table.flatten(0, 1)
-        return look_up(slices, self.trees(slices), table)
+        windows = as_windows(x, self._unit.positions)
+        sums = look_up(windows, self.trees(windows.image.flatten(0, -2)), self.table())
+        return sums if self.training else sums.round()  # a GPU's convolution may be inexact
 
     def forward(self, x: Value) -> Tensor:
         sums, finish = self._sums(self._op.as_vectors(x)).reshape(self._shape), self._unit.finish
@@ -108,11 +98,16 @@ class TwinLookupLayer(TwinLayer):
         assert self.activation is not None
         return self.activation(sums)
 
-    def rates(self) -> list[tuple[nn.Parameter, float]]:
+    def rates(self) -> list[Trained]:
         tuning = self._tuning
-        rates = [(self.table.latent, 1.0), (self.trees.moves, tuning.split_rate)]
-        rates += self._activation_rates(tuning)
-        return rates if self.activation else [*rates, (self.offset_moves, tuning.norm_rate)]
+        sharing = tuning.leaf_sharing
+        rule = None if sharing is None else partial(PooledAdam, sharing=sharing)
+        rates = [
+            Trained(self.table.latent, tuning.table_rate, rule),
+            Trained(self.trees.moves, tuning.split_rate),
+            *self._activation_rates(tuning),
+        ]
+        return rates if self.activation else [*rates, Trained(self.offset_moves, tuning.norm_rate)]
 
     def constrain(self) -> None:
         self.table.constrain()

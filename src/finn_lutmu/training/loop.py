@@ -24,6 +24,8 @@ from finn_lutmu.training.checkpoint import (
     load_checkpoint,
     save_checkpoint,
 )
+from finn_lutmu.training.memory import freed_memory_kept
+from finn_lutmu.training.optimiser import Optimiser, Trained
 from finn_lutmu.training.precision import exact_and_repeatable, training_device
 
 SECONDS_BETWEEN_CHECKPOINTS = 60.0  # within an epoch; each epoch's end has one too
@@ -42,9 +44,8 @@ class Recipe:
 class Objective(nn.Module):
     """What is trained. `forward(x, labels)` gives the loss; labels may be None."""
 
-    def rates(self) -> list[tuple[nn.Parameter, float]]:
-        """Each parameter with its share of the learning rate."""
-        return [(parameter, 1.0) for parameter in self.parameters()]
+    def rates(self) -> list[Trained]:
+        return [Trained(parameter) for parameter in self.parameters()]
 
     def constrain(self) -> None:
         """Called after each step."""
@@ -73,17 +74,7 @@ class Trainer:
         self._objective = objective.to(self._device)
         self._labels, self._saved_at = samples.labels, time.monotonic()
         self._steps_per_epoch = max(1, len(samples) // recipe.batch_size)
-        groups: dict[tuple[float, bool], list[nn.Parameter]] = {}
-        for parameter, share in objective.rates():
-            if parameter.requires_grad:
-                groups.setdefault((share, parameter.ndim > 1), []).append(parameter)
-        self._optimiser = torch.optim.AdamW(
-            [
-                {"params": members, "share": share, "weight_decay": recipe.weight_decay * decays}
-                for (share, decays), members in groups.items()
-            ],
-            fused=True,
-        )
+        self._optimiser = Optimiser(objective.rates(), recipe.weight_decay)
 
     def _batch(self, indices: np.ndarray, step: int) -> tuple[Tensor, Tensor | None]:
         count, rank = distributed.process_count(), distributed.rank()
@@ -97,17 +88,14 @@ class Trainer:
 
     def _step(self, module: nn.Module, indices: np.ndarray, step: int) -> float:
         share = _rate_share(step, self._recipe.epochs * self._steps_per_epoch)
-        for group in self._optimiser.param_groups:
-            group["lr"] = self._recipe.learning_rate * share * group["share"]
         loss = module(*self._batch(indices, step))
         if not loss.isfinite():
             raise LutmuError(
                 f"{self._name} training diverged at step {step}: its loss is {loss.item()}. "
                 "Check the data's scale, or lower learning_rate."
             )
-        self._optimiser.zero_grad()
         loss.backward()
-        self._optimiser.step()
+        self._optimiser.step(self._recipe.learning_rate * share)
         self._objective.constrain()
         return loss.item()
 
@@ -153,6 +141,7 @@ class Trainer:
         say(f"{self._name}: epoch {epoch}, loss {loss:.3f}, validation {score:.2%}")
 
     @exact_and_repeatable()
+    @freed_memory_kept()
     def run(self, checkpoints: Path | None) -> RunState:
         """Train or resume, and leave the objective as it was after its best epoch."""
         path = self._checkpoint_path(checkpoints) if checkpoints else None

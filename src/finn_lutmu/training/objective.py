@@ -12,6 +12,7 @@ from finn_lutmu.data.samples import Dataset, Samples
 from finn_lutmu.graph.accuracy import classes_of, predict, score_tensor
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.training.loop import Objective
+from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.training.precision import training_device
 from finn_lutmu.training.tuning import Tuning
 from finn_lutmu.training.twin import Twin
@@ -41,7 +42,9 @@ class Teacher:
         return self.grade(predict(BatchGraph(model), self._validation))
 
 
-def predict_with(network: nn.Module, samples: Samples, batch_size: int) -> np.ndarray:
+def predict_with(
+    network: Callable[[Tensor], Tensor], samples: Samples, batch_size: int
+) -> np.ndarray:
     parts = (samples.inputs(slice(i, i + batch_size)) for i in range(0, len(samples), batch_size))
     scores = [network(torch.from_numpy(x).to(training_device())).cpu().numpy() for x in parts]
     return classes_of(np.concatenate(scores))
@@ -101,8 +104,8 @@ class TwinObjective(Objective):
             ).softmax(1)
         return functional.cross_entropy(scores, target)
 
-    def rates(self) -> list[tuple[nn.Parameter, float]]:
-        return [*self.twin.rates(), (self.log_sharpness, self._tuning.norm_rate)]
+    def rates(self) -> list[Trained]:
+        return [*self.twin.rates(), Trained(self.log_sharpness, self._tuning.norm_rate)]
 
     def constrain(self) -> None:
         self.twin.constrain()

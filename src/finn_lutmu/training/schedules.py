@@ -1,7 +1,7 @@
 """Fine-tuning from start to end: all layers at once, or one after another as in the paper."""
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qonnx.core.modelwrapper import ModelWrapper
@@ -9,19 +9,19 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.errors import LutmuError
+from finn_lutmu.fitting.narrow import narrow_exact_layers
 from finn_lutmu.fitting.observe import observe
 from finn_lutmu.fitting.plan import plan_layers
 from finn_lutmu.fitting.replace import replace_layer
-from finn_lutmu.fitting.split_dims import streams_of_plan, surviving_columns
+from finn_lutmu.fitting.split_dims import choose_split_dims, planned_streams, surviving_columns
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.layers import display_name, find_layer
-from finn_lutmu.graph.ops.matrix import LookupLayer
+from finn_lutmu.graph.layers import find_layer
 from finn_lutmu.progress import say
 from finn_lutmu.training import distributed
 from finn_lutmu.training.augment import Augmentation, image_shape
 from finn_lutmu.training.loop import Recipe, Trainer
 from finn_lutmu.training.objective import Teacher, TwinObjective
-from finn_lutmu.training.tuning import Tuning
+from finn_lutmu.training.tuning import Tuning, is_convolutional, tuning_for
 from finn_lutmu.training.twin import trainable_ops
 
 
@@ -49,8 +49,7 @@ def choose_augmentation(config: LutmuConfig, data: Dataset) -> Augmentation:
 def _choose_recipe(config: LutmuConfig, data: Dataset, graph: BatchGraph) -> Recipe:
     augmentation = choose_augmentation(config, data)
     # A convolution gets many rows from each sample, and a small data set needs more steps.
-    convolutional = any(op.attribute("ConvKernelDim") for op in graph.ops)
-    automatic = max(32, min(64 if convolutional else 256, len(data.train) // 64))
+    automatic = max(32, min(64 if is_convolutional(graph.model) else 256, len(data.train) // 64))
     return Recipe(config.epochs, config.batch_size or automatic, config.learning_rate, augmentation)
 
 
@@ -64,7 +63,7 @@ class FineTuning:
     exact: ModelWrapper
     data: Dataset
     config: LutmuConfig
-    tuning: Tuning = field(default_factory=Tuning)
+    tuning: Tuning | None = None
 
     def run(self, fitted: ModelWrapper) -> tuple[ModelWrapper, dict[str, Any]]:
         """The model that does best on validation data, the fit included, and the run's record."""
@@ -78,7 +77,7 @@ class FineTuning:
 
         model, epochs = fitted, self.config.epochs
         if self.config.schedule == "layerwise":
-            model, epochs = self._replace_one_by_one(graph)
+            model, epochs = self._replace_one_by_one()
         model = self._train("fine-tune", model, epochs)
         before, after = map(self._teacher.grade_model, (fitted, model))
         if after < before:
@@ -95,7 +94,8 @@ class FineTuning:
         }
 
     def _train(self, stage: str, model: ModelWrapper, epochs: int) -> ModelWrapper:
-        objective = TwinObjective(_shared(model), self._teacher, self.data, self._loss, self.tuning)
+        tuning = self.tuning or tuning_for(model)
+        objective = TwinObjective(_shared(model), self._teacher, self.data, self._loss, tuning)
         recipe = replace(self._recipe, epochs=epochs)
         trainer = Trainer(stage, objective, self.data.train, recipe, self.config.seed)
         state = trainer.run(self.config.checkpoint_dir)
@@ -103,22 +103,25 @@ class FineTuning:
         self._seconds += state.seconds
         return objective.twin.export()
 
-    def _replace_one_by_one(self, fitted: BatchGraph) -> tuple[ModelWrapper, int]:
-        """Fit each layer afresh on the network as retrained so far, with the split dimensions of
-        the first fit. Returns the model, and the epochs left for training all of it.
+    def _replace_one_by_one(self) -> tuple[ModelWrapper, int]:
+        """Fit each layer afresh on the network as retrained so far. Returns the model, and the
+        epochs left for training all of it.
         """
-        config, model = self.config, copy.deepcopy(self.exact)
-        lookups = [op for op in fitted.ops if isinstance(op, LookupLayer)]
-        dims = {display_name(op.node): op.unit.trees.split_dims for op in lookups}
-        plans = plan_layers(model, config).replaced
-        streams = streams_of_plan(BatchGraph(model), plans)
+        config, model, exact = self.config, self.exact, BatchGraph(self.exact)
+        plans, samples = plan_layers(model, config).replaced, self.data.train
+        dims = choose_split_dims(exact, plans, samples, config)
+        streams = planned_streams(model, dims, config)
         each = config.epochs_per_layer or max(1, config.epochs // (2 * len(plans)))
         for index, plan in enumerate(plans, 1):
             graph, output = BatchGraph(model), find_layer(model, plan.name).output[0]
             model = copy.deepcopy(model)
-            seen = observe(graph, graph, plan, self.data.train, config.fit_rows, config.seed)
+            seen = observe(
+                graph, graph, plan.name, plan.positions, samples, config.fit_rows, config.seed
+            )
             columns = surviving_columns(streams[output], seen.weights.shape[1], dims)
             replace_layer(model, plan, seen, dims[plan.name], columns)
             model = self._train(f"layer-{index}", model, each)
+        if config.narrow_exact_layers:
+            narrow_exact_layers(model, exact, samples, config)
         spent = 0 if config.epochs_per_layer else each * len(plans)
         return model, max(1, config.epochs - spent)

@@ -20,6 +20,7 @@ from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer, MatrixOp
 from finn_lutmu.graph.windows import Value, Windows, unfolded
 from finn_lutmu.training.layers import TwinExactLayer, TwinLayer, TwinThresholding
 from finn_lutmu.training.lookup_layer import TwinLookupLayer
+from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.training.tuning import Tuning
 
 _STAND_INS: dict[type[Op], Callable[[Any, Tuning], TwinLayer]] = {
@@ -99,7 +100,7 @@ class Twin(nn.Module):
         """(batch, classes)"""
         return unfolded(self.graph.trace(x, [self.scores], self._runners.__getitem__)[0]).flatten(1)
 
-    def rates(self) -> list[tuple[nn.Parameter, float]]:
+    def rates(self) -> list[Trained]:
         return [pair for layer in self._layers.values() for pair in layer.rates()]
 
     def constrain(self) -> None:

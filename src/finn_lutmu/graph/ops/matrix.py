@@ -49,6 +49,13 @@ class ExactLayer(MatrixOp):
     def weight_type(self) -> BaseDataType:
         return DataType[self.attribute("weightDataType")]
 
+    @cached_property
+    def weight_range(self) -> tuple[float, float]:
+        """Weights that avoid the most negative value go on avoiding it: DSPs pack those better."""
+        kind = self.weight_type
+        avoided = kind.signed() and self.constant(self.WEIGHTS).min() > kind.min()
+        return -kind.max() if avoided else kind.min(), kind.max()
+
     @property
     def input_type(self) -> BaseDataType:
         return DataType[self.attribute("inputDataType")]
