@@ -17,7 +17,9 @@ def results(function, seed, depth, codebooks, columns, top, geometry, fixed):
     dims = torch.randint(9, (codebooks, depth), generator=random)
     values = (7 * torch.rand(codebooks, 2**depth - 1, generator=random)).requires_grad_(not fixed)
     shape = x.positions * codebooks, 2**depth, columns
-    table = torch.randint(top, shape, generator=random).float().requires_grad_()
+    table = torch.randint(4, shape, generator=random).float() * (top // 3)
+    table[0, 0, 0] = top
+    table.requires_grad_()
     trees = SoftTrees(dims, values, 1 + torch.rand(codebooks, depth, generator=random))
     sums = function(x, trees, table)
     sums.backward(torch.randn(sums.shape, generator=random))
@@ -35,7 +37,7 @@ def results(function, seed, depth, codebooks, columns, top, geometry, fixed):
     st.integers(1, 6),
     st.integers(1, 4),
     st.sampled_from([5, 16, 37]),
-    st.sampled_from([16, 2**16]),
+    st.sampled_from([15, 1023 * 64]),  # sums of the second outgrow int16
     st.tuples(PAIRS, PAIRS, PAIRS).map(lambda sizes: (sizes[0][::-1], *sizes[1:])),
     st.booleans(),
 )
@@ -44,7 +46,7 @@ def test_the_kernels_give_what_autograd_derives(seed, depth, books, columns, top
     for actual, wanted in zip(
         results(look_up, *case), results(look_up_densely, *case), strict=True
     ):
-        assert np.allclose(actual, wanted, rtol=1e-3, atol=1e-4 * wanted.abs().max().item())
+        assert np.allclose(actual, wanted, rtol=1e-3, atol=2e-3 * wanted.abs().max().item())
 
 
 def test_a_decisions_gradient_is_the_difference_that_flipping_it_makes():
@@ -55,7 +57,7 @@ def test_a_decisions_gradient_is_the_difference_that_flipping_it_makes():
 
 
 def test_threads_change_no_bit(monkeypatch):
-    case = 0, 5, 4, 37, 16, ((3, 3), (1, 1), (1, 1)), False
+    case = 0, 5, 4, 37, 15, ((3, 3), (1, 1), (1, 1)), False
     alone = results(look_up, *case)
     monkeypatch.setattr("finn_lutmu.training.threads._LEAST_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)

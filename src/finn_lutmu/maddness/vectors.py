@@ -65,25 +65,33 @@ def add(typing: Any, first: Any, second: Any) -> Any:
     return first(first, first), generate
 
 
-@intrinsic
-def add_product(typing: Any, total: Any, first: Any, second: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = builder.fmul(*arguments[1:], flags=["contract"])
-        return builder.fadd(arguments[0], product, flags=["contract"])
+def _lanes(builder: Any, vector: Any, places: range) -> Any:
+    chosen = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
+    return builder.shuffle_vector(vector, vector, chosen)
 
-    return total(total, total, total), generate
+
+@intrinsic
+def pair_products(typing: Any, first: Any, second: Any) -> Any:
+    """The products of two int16 vectors, added in pairs, as int32: one instruction on x86."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.VectorType(ir.IntType(32), first.lanes)
+        products = builder.mul(*(builder.sext(vector, wide) for vector in arguments))
+        halves = (_lanes(builder, products, range(start, first.lanes, 2)) for start in (0, 1))
+        return builder.add(*halves)
+
+    return _Vector(types.int32)(_Vector(types.int16), _Vector(types.int16)), generate
 
 
 @intrinsic
 def sum_of_difference(typing: Any, first: Any, second: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def part(vector: Any, lanes: range) -> Any:
-            places = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
-            return builder.shuffle_vector(vector, vector, places)
+    """Of two integer vectors. It is right even if they have overflowed, as long as it fits."""
 
-        vector = builder.fsub(*arguments)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = builder.sub(*arguments)
         while half := vector.type.count // 2:
-            vector = builder.fadd(part(vector, range(half)), part(vector, range(half, 2 * half)))
+            halves = (_lanes(builder, vector, range(start, start + half)) for start in (0, half))
+            vector = builder.add(*halves)
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return first.element(first, first), generate

@@ -10,8 +10,8 @@ from numba import njit
 from finn_lutmu.maddness.vectors import (
     VECTOR_BYTES,
     add,
-    add_product,
     load,
+    pair_products,
     store,
     sum_of_difference,
     zeros_for,
@@ -82,48 +82,45 @@ def spread_gradient(
 
 
 @njit(cache=True, nogil=True)
-def spread_and_price(
-    runs: np.ndarray,
-    leaves: np.ndarray,
-    gradient: np.ndarray,
-    by_table: np.ndarray,
-    table: np.ndarray,
-    costs: np.ndarray,
-    first: int,
+def price_flips(
+    runs: np.ndarray, leaves: np.ndarray, gradient: np.ndarray, table: np.ndarray, costs: np.ndarray
 ) -> None:
-    """`spread_gradient`, and in the same pass what flipping each of four decisions, from level
-    `first` on, would add to the loss. `costs` is (codebooks, pixels, flips).
+    """Add what flipping each decision would add to the loss to `costs`, (codebooks, pixels, flips).
+
+    The gradient and the table are int16.
     """
     books, leaf_count, positions, columns = table.shape
     leaf_size = positions * columns
-    one, two, three, four = (
-        np.uint64(first + 1),
-        np.uint64(first + 2),
-        np.uint64(first + 3),
-        np.uint64(first + 4),
-    )
     for book in range(books):
-        for run in range(len(runs)):
-            pixel, start = np.uint64(runs[run, 0]), runs[run, 2] * columns
-            base = book * leaf_count * leaf_size + runs[run, 1] * columns
-            row = base + leaves[book, 0, pixel] * leaf_size
-            row1 = base + leaves[book, one, pixel] * leaf_size
-            row2 = base + leaves[book, two, pixel] * leaf_size
-            row3 = base + leaves[book, three, pixel] * leaf_size
-            row4 = base + leaves[book, four, pixel] * leaf_size
-            loss = loss1 = loss2 = loss3 = loss4 = zeros_for(table)
-            for at in range(0, runs[run, 3] * columns, VECTOR_BYTES // 4):
-                slope = load(gradient, start + at)
-                loss = add_product(loss, slope, load(table, row + at))
-                loss1 = add_product(loss1, slope, load(table, row1 + at))
-                loss2 = add_product(loss2, slope, load(table, row2 + at))
-                loss3 = add_product(loss3, slope, load(table, row3 + at))
-                loss4 = add_product(loss4, slope, load(table, row4 + at))
-                store(by_table, row + at, add(load(by_table, row + at), slope))
-            costs[book, pixel, np.uint64(first)] += sum_of_difference(loss1, loss)
-            costs[book, pixel, one] += sum_of_difference(loss2, loss)
-            costs[book, pixel, two] += sum_of_difference(loss3, loss)
-            costs[book, pixel, three] += sum_of_difference(loss4, loss)
+        for first in range(0, costs.shape[2], FLIPS_AT_ONCE):
+            own, flipped = leaves[book, 0], leaves[book, first + 1 :]
+            prices = costs[book, :, first:]
+            for run in range(len(runs)):
+                pixel, start = np.uint64(runs[run, 0]), runs[run, 2] * columns
+                base = book * leaf_count * leaf_size + runs[run, 1] * columns
+                row = base + own[pixel] * leaf_size
+                row0 = base + flipped[0, pixel] * leaf_size
+                row1 = base + flipped[1, pixel] * leaf_size
+                row2 = base + flipped[2, pixel] * leaf_size
+                row3 = base + flipped[3, pixel] * leaf_size
+                loss = loss0 = loss1 = loss2 = loss3 = zeros_for(costs)
+                for at in range(0, runs[run, 3] * columns, VECTOR_BYTES // 2):
+                    slope = load(gradient, start + at)
+                    loss = add(loss, pair_products(slope, load(table, row + at)))
+                    loss0 = add(loss0, pair_products(slope, load(table, row0 + at)))
+                    loss1 = add(loss1, pair_products(slope, load(table, row1 + at)))
+                    loss2 = add(loss2, pair_products(slope, load(table, row2 + at)))
+                    loss3 = add(loss3, pair_products(slope, load(table, row3 + at)))
+                prices[pixel, 0] += sum_of_difference(loss0, loss)
+                prices[pixel, 1] += sum_of_difference(loss1, loss)
+                prices[pixel, 2] += sum_of_difference(loss2, loss)
+                prices[pixel, 3] += sum_of_difference(loss3, loss)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def round_into(values: np.ndarray, factor: np.float32, whole: np.ndarray) -> None:
+    for place in range(len(values)):
+        whole[place] = np.int32(np.rint(values[place] * factor))
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -134,6 +131,7 @@ def decision_gradients(
     widths: np.ndarray,
     leaves: np.ndarray,
     costs: np.ndarray,
+    cost_unit: np.float32,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gradients of x and of the split values: what a flip would cost, times the surrogate slope."""
     depth = dims.shape[1]
@@ -149,7 +147,7 @@ def decision_gradients(
                     node = np.uint64((path >> 1) - 1)
                     distance = (x[row, dim] - values[book, node]) * sharpness
                     damping = np.float32(1) + distance * distance
-                    cost = np.float32(1 - 2 * (path & 1)) * costs[book, row, level]
+                    cost = np.float32((1 - 2 * (path & 1)) * costs[book, row, level]) * cost_unit
                     pull = cost * sharpness / (damping * damping)
                     by_input[row, dim] += pull
                     by_value[book, node] -= pull

@@ -4,6 +4,7 @@ The forward pass takes hard decisions. Backwards, a decision's gradient is the d
 flipping it would make, times a bump around its split value: 1 / (w (1 + (distance / w)^2)^2).
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from finn_lutmu.maddness.vectors import VECTOR_BYTES
 from finn_lutmu.training import kernels
 from finn_lutmu.training.runs import Readings, readings_of
 from finn_lutmu.training.threads import in_parts
+
+_INT16, _INT32 = 2**15, 2**31
+_FINEST_TABLE = 1023  # larger entries are scaled down to this where they price a flip
 
 
 class SoftTrees(NamedTuple):
@@ -33,63 +37,91 @@ def _in_whole_vectors(tensor: Tensor) -> np.ndarray:
     return _array(functional.pad(tensor, (0, missing)) if missing else tensor)
 
 
+def _rounded(tensor: Tensor, factor: float) -> Tensor:
+    whole = torch.empty(tensor.shape, dtype=torch.int16)
+    kernels.round_into(_array(tensor).ravel(), np.float32(factor), whole.numpy().ravel())
+    return whole
+
+
+def _reversed(by_position: Tensor) -> Tensor:
+    return by_position.flip(0) if len(by_position) > 1 else by_position
+
+
+def _table_gradient(context: Any, gradient: Tensor) -> Tensor:
+    (entries, leaves, columns), books = context.table.shape, len(context.leaves)
+    slopes = _in_whole_vectors(gradient)
+    by_table = torch.zeros(books, leaves, entries // books, slopes.shape[1])
+
+    def spread(part: slice) -> None:
+        for runs in context.blocks:
+            kernels.spread_gradient(runs, context.leaves[part], slopes, by_table.numpy()[part])
+
+    in_parts(spread, books, context.size)
+    return _reversed(by_table[..., :columns].permute(2, 0, 1, 3)).flatten(0, 1)
+
+
+def _flip_costs(context: Any, gradient: Tensor) -> tuple[np.ndarray, np.float32]:
+    """In whole numbers, which are twice as fast, and with their unit."""
+    table, leaves, books = context.table, context.leaves, len(context.leaves)
+    coarseness = math.ceil(context.top / _FINEST_TABLE)
+    terms = len(table) // books * table.shape[2]
+    most = min(_INT16 - 1, _INT32 / terms / math.ceil(context.top / coarseness) - 1)
+    unit = max(*(abs(end.item()) for end in gradient.aminmax()), 1e-30) / most
+    slopes = _in_whole_vectors(_rounded(gradient, 1 / unit))
+    whole = (
+        table
+        if coarseness == 1 and table.dtype == torch.int16
+        else _rounded(table.float(), 1 / coarseness)
+    )
+    rows = _in_whole_vectors(_reversed(whole.unflatten(0, (-1, books))).permute(1, 2, 0, 3))
+    costs = np.zeros((books, len(context.x), leaves.shape[1] - 1), np.int32)
+
+    def price(part: slice) -> None:
+        for runs in context.blocks:
+            kernels.price_flips(runs, leaves[part], slopes, rows[part], costs[part])
+
+    in_parts(price, books, context.size)
+    return costs, np.float32(unit * coarseness)
+
+
 class _SparseLookup(torch.autograd.Function):
-    """Touches depth + 1 rows of each codebook, where a dense product touches all 2**depth."""
+    """Touches depth + 1 rows of each codebook, where a dense product touches all 2**depth.
+
+    On the way back, the kernels take tables as (codebooks, leaves, reversed positions, columns).
+    """
 
     @staticmethod
     def forward(
         context: Any, x: Tensor, values: Tensor, table: Tensor, trees: SoftTrees, readings: Readings
     ) -> Tensor:
         context.x, context.trees = _array(x), [_array(part) for part in trees]
-        context.table, context.blocks = table.detach(), readings.blocks
         books, depth = trees.dims.shape
         flips = depth + -depth % kernels.FLIPS_AT_ONCE if any(context.needs_input_grad[:2]) else 0
         context.leaves = np.zeros((books, 1 + flips, len(x)), np.uint8)
         kernels.reach_leaves(context.x, *context.trees[:2], context.leaves)
         codes = np.ascontiguousarray(context.leaves[:, 0].T)
-        entries = table.to(torch.int16) if len(table) * table.max() < 2**15 else table
-        rows, sources = _in_whole_vectors(entries), readings.sources
+
+        context.top, context.blocks = max(1, table.max().item()), readings.blocks
+        context.table = table.to(torch.int16) if len(table) * context.top < _INT16 else table
+        rows, sources = _in_whole_vectors(context.table), readings.sources
         sums = np.empty((len(sources), rows.shape[2]), rows.dtype)
         context.size = sums.size * len(rows)
         in_parts(
             lambda part: kernels.add_rows(codes, sources[part], rows, sums[part]),
             len(sums),
-            context.size // 4,  # it takes about a quarter of the time of the way back
+            context.size,
         )
         return torch.from_numpy(sums[:, : table.shape[2]]).float()
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        leaves, gradient = context.leaves, _in_whole_vectors(gradients[0])
-        books, flips = len(leaves), leaves.shape[1] - 1
-        # The kernels take (codebooks, leaves, reversed positions, columns).
-        by_position = context.table.unflatten(0, (-1, books))
-        table = _in_whole_vectors(_reversed(by_position).permute(1, 2, 0, 3))
-        by_table = torch.zeros(table.shape)
-        costs = torch.zeros(books, len(context.x), flips).numpy()
-
-        def spread(part: slice) -> None:
-            operands = leaves[part], gradient, by_table.numpy()[part]
-            for runs in context.blocks if not flips else ():
-                kernels.spread_gradient(runs, *operands)
-            for first in range(0, flips, kernels.FLIPS_AT_ONCE):
-                if first:  # each pass spreads the gradient again
-                    by_table[part] = 0
-                for runs in context.blocks:
-                    kernels.spread_and_price(runs, *operands, table[part], costs[part], first)
-
-        in_parts(spread, books, context.size)
-        by_table = _reversed(by_table[..., : by_position.shape[3]].permute(2, 0, 1, 3)).flatten(
-            0, 1
-        )
-        if not flips:
+        by_table = _table_gradient(context, gradients[0])
+        if not any(context.needs_input_grad[:2]):
             return None, None, by_table, None, None
-        by_input, by_value = kernels.decision_gradients(context.x, *context.trees, leaves, costs)
+        by_input, by_value = kernels.decision_gradients(
+            context.x, *context.trees, context.leaves, *_flip_costs(context, gradients[0])
+        )
         return torch.from_numpy(by_input), torch.from_numpy(by_value), by_table, None, None
-
-
-def _reversed(by_position: Tensor) -> Tensor:
-    return by_position.flip(0) if len(by_position) > 1 else by_position
 
 
 def one_hot_leaves(x: Tensor, trees: SoftTrees) -> Tensor:
