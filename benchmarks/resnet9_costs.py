@@ -74,7 +74,7 @@ def main() -> None:
         print(f"{name}: {count:,} bits, {count / bits['im2col']:.1%}")
 
     data, batch = run.data, run.setup.recipe.batch_size
-    base = Classification(run.setup.network(run.classes), data, batch)
+    base = Classification(run.setup.network(run.classes), data, batch, run.setup.muon)
     twin = TwinObjective(narrowed, Teacher(exact, data), data, "labels", tuning_for(exact))
     with freed_memory_kept():
         # Brevitas gathers statistics in its first eight steps, which an epoch hardly notices.

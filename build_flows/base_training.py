@@ -15,8 +15,9 @@ from finn_lutmu.training.precision import convolution_type
 
 
 class Classification(Objective):
-    def __init__(self, network: nn.Module, data: Dataset, batch_size: int) -> None:
+    def __init__(self, network: nn.Module, data: Dataset, batch_size: int, muon: bool) -> None:
         super().__init__()
+        self._filter_rule = Muon if muon else None
         self.network, self._validation, self._batch_size = network, data.validation, batch_size
 
     def _scores(self, x: Tensor) -> Tensor:
@@ -29,7 +30,9 @@ class Classification(Objective):
         return functional.cross_entropy(self._scores(x), labels, label_smoothing=0.1)
 
     def rates(self) -> list[Trained]:
-        return [Trained(p, rule=Muon if p.ndim == 4 else None) for p in self.parameters()]
+        return [
+            Trained(p, rule=self._filter_rule if p.ndim == 4 else None) for p in self.parameters()
+        ]
 
     def constrain(self) -> None:
         if callable(constrain := getattr(self.network, "constrain", None)):
@@ -44,7 +47,7 @@ class Classification(Objective):
 
 
 def train_base(
-    network: nn.Module, data: Dataset, recipe: Recipe, seed: int, checkpoints: Path
+    network: nn.Module, data: Dataset, recipe: Recipe, seed: int, checkpoints: Path, muon: bool
 ) -> None:
     if not recipe.epochs:
         # Untrained, it still needs the statistics of its batch norms and quantisers.
@@ -52,5 +55,5 @@ def train_base(
             for start in range(0, min(len(data.train) - 1, 10 * 8), 8):
                 network.train()(torch.from_numpy(data.train.inputs(slice(start, start + 8))))
         return
-    objective = Classification(network, data, recipe.batch_size)
+    objective = Classification(network, data, recipe.batch_size, muon)
     Trainer("base", objective, data.train, recipe, seed).run(checkpoints)

@@ -68,6 +68,7 @@ class Setup:
     input_shape: tuple[int, ...]
     recipe: Recipe
     config: LutmuConfig
+    muon: bool = False  # for the filters; in a larger network it costs more than the gradients do
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,8 @@ class FlowRun:
         """Train the base network, or go on from its checkpoint, and export it."""
         network = self._new_network()
         checkpoints = self.config.checkpoint_dir or BuildFolder(self.out).checkpoints
-        train_base(network, self.data, self.setup.recipe, self.config.seed, checkpoints)
+        setup = self.setup
+        train_base(network, self.data, setup.recipe, self.config.seed, checkpoints, setup.muon)
         return self._export(network, BuildFolder(self.out).checkpoints / "base_model.onnx")
 
 

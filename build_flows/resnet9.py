@@ -66,6 +66,7 @@ def _setup(options: FlowOptions) -> Setup:
             shift_pixels=size // 16,
             flip=augmentation.flip,
         ),
+        muon=True,
     )
 
 
