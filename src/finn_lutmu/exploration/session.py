@@ -36,6 +36,7 @@ from finn_lutmu.progress import quiet, say
 _QUICK_ROWS = 8192
 _POINTS_WITHIN_BUDGET, _POINTS_BEYOND = 6, 2
 _SHARE_LEFT = 0.3  # of a fit's loss of accuracy after fine-tuning: the guess until it is measured
+_LEAST_DROP = 0.01  # points; a fit can gain accuracy by chance
 _CAUTION = 0.5  # the share of the allowed drop that a last trial aims at, if none has passed
 _NOT_MEASURED = {"data", "checkpoint_dir", "power_watts"}  # options that change no measurement
 
@@ -169,17 +170,17 @@ class Session:
     def _expected_drops(
         self, candidates: list[Candidate], tuned: dict[Candidate, Point]
     ) -> np.ndarray:
-        """A share of what the fit loses, corrected by how wrong that was in the trials nearby."""
+        """What the fit loses, times the share of that which was left in the trials nearby."""
 
         def between(known: dict[Candidate, float], wanted: list[Candidate]) -> np.ndarray:
             order = sorted(known, key=lambda candidate: candidate.damage)
             damages, values = [c.damage for c in order], [known[c] for c in order]
             return np.interp([candidate.damage for candidate in wanted], damages, values)
 
-        share = _SHARE_LEFT if self.bench.config.epochs else 1
-        guesses = {candidate: share * point.drop for candidate, point in self._fitted.items()}
-        errors = {candidate: point.drop - guesses[candidate] for candidate, point in tuned.items()}
-        return between(guesses, candidates) + (between(errors, candidates) if errors else 0)
+        fitted = {c: max(point.drop, _LEAST_DROP) for c, point in self._fitted.items()}
+        shares = {c: max(point.drop, 0) / fitted[c] for c, point in tuned.items()}
+        guess = _SHARE_LEFT if self.bench.config.epochs else 1
+        return between(fitted, candidates) * (between(shares, candidates) if shares else guess)
 
     def _build(self, pick: Point) -> tuple[Point, dict[str, Any]]:
         """The real thing, which finds the pick's training done in its checkpoint."""
