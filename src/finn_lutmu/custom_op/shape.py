@@ -111,7 +111,8 @@ class EncoderShape(UnitShape):
 def encoded_early(shape: UnitShape) -> tuple[EncoderShape, UnitShape]:
     """What EncodeEarly makes of a convolution."""
     trees = shape.codebooks // shape.positions
-    sizes = asdict(shape) | {"positions": 1, "codebooks": trees, "input_groups": trees}
+    sizes = asdict(shape)
+    sizes |= {"positions": 1, "codebooks": trees, "input_groups": trees}
     sizes |= {"inputs": shape.inputs // shape.positions, "outputs": trees * shape.depth}
     sizes |= {"table_bits": 0, "accumulator_bits": 0, "threshold_steps": 0, "output_bits": 1}
     aggregator = replace(shape, inputs=shape.codebooks * shape.depth, input_bits=1)
