@@ -73,3 +73,11 @@ def test_an_mvau_that_finn_leaves_too_slow_is_folded_again():
     op = getCustomOp(model.transform(FoldLayers(48, 8191)).graph.node[0])
     assert op.get_exp_cycles() == 48  # FINN stops at SIMD 576 and PE 1, which take 64
     assert op.get_instream_width(1) <= 8191
+
+
+def test_an_mvau_that_finn_folds_too_wide_is_folded_again():
+    builder = GraphBuilder([1152], "UINT4")
+    model = builder.finish(builder.mvau("x", 8, weights="INT4")).transform(SpecializeLayers(PART))
+    op = getCustomOp(model.transform(FoldLayers(6, 8191)).graph.node[0])
+    assert op.get_exp_cycles() <= 6
+    assert op.get_instream_width(1) <= 8191  # FINN takes SIMD 1152 and PE 2, which are 9,216 bits
