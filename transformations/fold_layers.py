@@ -12,7 +12,7 @@ from finn_lutmu.custom_op.folding import cheapest_folding
 from finn_lutmu.custom_op.shape import UnitShape, divisors
 from finn_lutmu.errors import LutmuError
 from finn_lutmu.graph.layers import display_name, read_note, unit_nodes
-from finn_lutmu.graph.mvau_folding import speed_up_mvau
+from finn_lutmu.graph.mvau_folding import refold_mvau
 from finn_lutmu.graph.ops import plain_type
 from finn_lutmu.graph.performance import cycles_by_node
 
@@ -46,7 +46,7 @@ class FoldLayers(Transformation):
             if plain_type(node) == "Reshape" and node.domain:
                 _fold_reshape(node, target)
             elif node.op_type in ("MVAU_hls", "MVAU_rtl"):
-                speed_up_mvau(getCustomOp(node), target, self._weight_width)
+                refold_mvau(getCustomOp(node), target, self._weight_width)
         return model
 
 

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from finn_lutmu.graph.windows import Windows
-from finn_lutmu.training.lookup import SoftTrees, look_up, look_up_densely
+from finn_lutmu.training.lookup import look_up
+from finn_lutmu.training.soft_trees import SoftTrees, look_up_densely
 from tests import reference
 
 PAIRS = st.tuples(st.integers(1, 3), st.integers(1, 2))

@@ -81,3 +81,11 @@ def test_an_mvau_that_finn_folds_too_wide_is_folded_again():
     op = getCustomOp(model.transform(FoldLayers(6, 8191)).graph.node[0])
     assert op.get_exp_cycles() <= 6
     assert op.get_instream_width(1) <= 8191  # FINN takes SIMD 1152 and PE 2, which are 9,216 bits
+
+
+def test_an_mvau_that_cannot_meet_the_target_gets_the_fastest_folding_that_can_be_built():
+    builder = GraphBuilder([1152], "UINT4")
+    model = builder.finish(builder.mvau("x", 8, weights="INT4")).transform(SpecializeLayers(PART))
+    op = getCustomOp(model.transform(FoldLayers(1, 8191, relax=False)).graph.node[0])
+    assert op.get_exp_cycles() == 6  # SIMD 384 by PE 4; the next larger product is 2,304 weights
+    assert op.get_instream_width(1) <= 8191

@@ -14,7 +14,6 @@ from finn_lutmu.fitting.observe import Observations, observe
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.channels import Stream, find_streams, keep_channels_read
 from finn_lutmu.graph.layers import display_name
-from finn_lutmu.graph.ops.base import Selection
 from finn_lutmu.graph.ops.matrix import ExactLayer
 
 _ROWS_PER_WEIGHT, _SWEEPS = 16, 30
@@ -47,7 +46,7 @@ def narrow_exact_layers(
 ) -> None:
     """Change the model in place: refit those layers, and drop the channels that none reads now."""
     for stream in filter(can_narrow, dict.fromkeys(find_streams(model).values())):
-        selection, refits = Selection(stream.channels_read(), stream.channels), {}
+        selection, refits = stream.channels_read(), {}
         if len(selection.kept) == stream.channels:
             continue
         for layer in stream.exact_readers:

@@ -25,14 +25,12 @@ _MOST_ROWS = 20_000  # a few dimensions are far easier to pin down than a table
 
 def weighted_product(seen: Observations, columns: np.ndarray) -> Product:
     """The product whose error the trees minimise: these columns, each against its own spread."""
-    weights = (seen.weights / np.maximum(seen.targets.std(axis=0), 1))[:, columns] / np.sqrt(
-        len(columns)
-    )
+    spreads = np.maximum(seen.targets.std(axis=0), 1)
+    weights = (seen.weights / spreads)[:, columns] / np.sqrt(len(columns))
     # (positions * channels, columns) -> (channels, positions * columns): one tree serves them all
-    by_position = weights.reshape(-1, seen.tree_inputs.shape[1], len(columns))
-    return Product(
-        seen.tree_inputs, by_position.transpose(1, 0, 2).reshape(by_position.shape[1], -1)
-    )
+    channels = seen.tree_inputs.shape[1]
+    by_channel = weights.reshape(-1, channels, len(columns)).transpose(1, 0, 2)
+    return Product(seen.tree_inputs, by_channel.reshape(channels, -1))
 
 
 def surviving_columns(stream: Stream, outputs: int, chosen: dict[str, np.ndarray]) -> np.ndarray:

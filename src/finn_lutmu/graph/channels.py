@@ -31,9 +31,9 @@ class Stream:
     def lookups(self) -> list[LookupLayer]:
         return [reader for reader in self.readers if isinstance(reader, LookupLayer)]
 
-    def channels_read(self) -> np.ndarray:
+    def channels_read(self) -> Selection:
         dims = [reader.unit.trees.split_dims.ravel() for reader in self.lookups]
-        return np.unique(np.concatenate(dims) % self.channels)
+        return Selection(np.unique(np.concatenate(dims) % self.channels), self.channels)
 
 
 def find_streams(model: ModelWrapper, future_lookups: Sequence[str] = ()) -> dict[str, Stream]:
@@ -95,17 +95,18 @@ def select_channels(
         model.set_tensor_shape(name, [*outer, selection.resized(last)])
 
 
-def keep_channels_read(model: ModelWrapper, stream: Stream) -> Selection:
-    kept = stream.channels_read()
+def keep_channels_read(model: ModelWrapper, stream: Stream) -> None:
+    kept = stream.channels_read().kept
     read = [reader.unit.trees.split_dims % stream.channels for reader in stream.lookups]
     select_channels(model, stream, kept, [np.searchsorted(kept, dims) for dims in read])
-    return Selection(kept, stream.channels)
 
 
 def drop_unread_channels(model: ModelWrapper) -> dict[str, Selection]:
     """Prune in place. Returns what each narrowed tensor kept."""
     selections = {}
     for stream in prunable_streams(model):
-        if len(stream.channels_read()) < stream.channels:
-            selections.update(dict.fromkeys(stream.tensors, keep_channels_read(model, stream)))
+        selection = stream.channels_read()
+        if len(selection.kept) < stream.channels:
+            keep_channels_read(model, stream)
+            selections.update(dict.fromkeys(stream.tensors, selection))
     return selections

@@ -15,8 +15,9 @@ from finn_lutmu.graph.windows import Value
 from finn_lutmu.training.activation import TrainableActivation
 from finn_lutmu.training.integers import Integers, RoundThrough
 from finn_lutmu.training.layers import TwinLayer, exported, merged_columns
-from finn_lutmu.training.lookup import SoftTrees, as_windows, look_up
+from finn_lutmu.training.lookup import as_windows, look_up
 from finn_lutmu.training.optimiser import PooledAdam, Trained
+from finn_lutmu.training.soft_trees import SoftTrees
 from finn_lutmu.training.tuning import Tuning
 
 

@@ -24,7 +24,7 @@ class Tuning:
     label_smoothing: float = 0.05
 
 
-_CONVOLUTIONAL = Tuning(table_rate=0.4, leaf_sharing=2.0, bump_width=1.3, margin=0.125)
+_CONVOLUTIONAL = Tuning(table_rate=0.4, leaf_sharing=2.0, bump_width=1.75, margin=0.2)
 
 
 def is_convolutional(model: ModelWrapper) -> bool:
