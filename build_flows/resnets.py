@@ -103,7 +103,10 @@ def _setup(name: str, options: FlowOptions) -> Setup:
             load_timm_weights(resnet, f"timm/{name}.a1_in1k")
         return resnet
 
-    epochs, rate = (3 if options.trial else 30), (0.0005 if options.pretrained else 0.004)
+    epochs = 3 if options.trial else 30
+    rate = (
+        0.01 if options.pretrained else 0.004
+    )  # timm's weights are ten times the size of new ones
     overrides = _replaced_layers(name)
     return Setup(
         network=network,
