@@ -101,8 +101,7 @@ class TwinLookupLayer(TwinLayer):
 
     def rates(self) -> list[Trained]:
         tuning = self._tuning
-        sharing = tuning.leaf_sharing
-        rule = None if sharing is None else partial(PooledAdam, sharing=sharing)
+        rule = partial(PooledAdam, sharing=tuning.leaf_sharing)
         rates = [
             Trained(self.table.latent, tuning.table_rate, rule),
             Trained(self.trees.moves, tuning.split_rate),

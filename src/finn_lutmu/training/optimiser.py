@@ -49,7 +49,7 @@ class Muon(Rule):
 
 
 class PooledAdam(Rule):
-    """For the tables of a convolution, whose gradients are mostly noise.
+    """For tables, whose gradients are mostly noise.
 
     A column has one step size, so a rare leaf moves less than a common one. Each leaf also gets
     some of the gradient of the leaves that took the same decisions.

@@ -11,11 +11,11 @@ from finn_lutmu.graph.ops import plain_type
 class Tuning:
     # Multiples of the learning rate. Tables and weights span -1 to 1; gains, biases and split
     # values are measured in standard deviations.
-    table_rate: float = 1.0
+    table_rate: float = 0.4
     weight_rate: float = 0.5
     split_rate: float = 0.25
     norm_rate: float = 0.5
-    leaf_sharing: float | None = None  # for PooledAdam; None trains the tables with Adam
+    leaf_sharing: float = 2.0  # see PooledAdam
 
     bump_width: float = 0.7  # of a decision's surrogate, in standard deviations of its input
     margin: float = 0.0  # gradients pass an activation this share of its range beyond either end
@@ -24,7 +24,7 @@ class Tuning:
     label_smoothing: float = 0.05
 
 
-_CONVOLUTIONAL = Tuning(table_rate=0.4, leaf_sharing=2.0, bump_width=1.75, margin=0.2)
+_CONVOLUTIONAL = Tuning(bump_width=1.75, margin=0.2)
 
 
 def is_convolutional(model: ModelWrapper) -> bool:
