@@ -4,6 +4,8 @@ import torch
 from finn.transformation.fpgadataflow.minimize_accumulator_width import MinimizeAccumulatorWidth
 from finn.transformation.fpgadataflow.minimize_weight_bit_width import MinimizeWeightBitWidth
 from finn.transformation.streamline.round_thresholds import RoundAndClipThresholds
+from hypothesis import given
+from hypothesis import strategies as st
 from qonnx.core.datatype import DataType
 from qonnx.custom_op.registry import getCustomOp
 
@@ -92,6 +94,16 @@ def test_calibration_sees_past_clipped_thresholds():
     thresholds = np.array([[0, 0, 0, 2.5, 5.5, 8.5, 11.5], [1.5, 3.5, 5.5, 7.5, 9.5, 11.5, 13.5]])
     activation = TrainableActivation(Activation(thresholds, 0, DataType["UINT3"]), True)
     x = torch.arange(16.0)[:, None].repeat(1, 2)
+    expected = (x[:, :, None] >= torch.tensor(thresholds)).sum(2).float()
+    assert torch.equal(activation.train()(x), expected)
+
+
+@given(st.integers(-9000, 9000), st.integers(100, 2000), st.integers(0, 4), st.booleans())
+def test_calibration_keeps_the_levels_of_a_channel_that_hardly_varies(first, step, span, clipped):
+    thresholds = (first + step * np.arange(15.0))[None]
+    thresholds = thresholds.clip(-300, 300) if clipped else thresholds
+    activation = TrainableActivation(Activation(thresholds, 0, DataType["UINT4"]), True)
+    x = (torch.arange(40.0) % (span + 1))[:, None]
     expected = (x[:, :, None] >= torch.tensor(thresholds)).sum(2).float()
     assert torch.equal(activation.train()(x), expected)
 

@@ -30,6 +30,14 @@ def _line_through(thresholds: Tensor) -> tuple[Tensor, Tensor]:
     return (value - spacing * place).float(), spacing.float()
 
 
+def _nearest(thresholds: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The place of each value's nearest threshold, from the middle, and the value less it."""
+    distances, steps = values[:, None] - thresholds, thresholds.shape[1]
+    distance = distances.gather(1, distances.abs().argmin(1, keepdim=True))[:, 0]
+    reached = (distances >= 0).sum(1)  # of equal thresholds, the nearest is the one at this end
+    return reached - (distance >= 0).long() - (steps - 1) / 2, distance
+
+
 class TrainableActivation(nn.Module):
     """Evenly spaced thresholds, with a gain and a bias for each channel.
 
@@ -66,7 +74,11 @@ class TrainableActivation(nn.Module):
         spacing = (spacing * torch.ones_like(deviation)).clamp(0.02, 2 * _FARTHEST)
         self.levels_per_deviation.copy_(1 / spacing)
         reach = _FARTHEST + spacing * self._steps / 2
-        self.bias.copy_(((self.mean - centre) / deviation).clamp(-reach, reach))
+        on_line = ((self.mean - centre) / deviation).clamp(-reach, reach)
+        # A channel that hardly varies has its thresholds drawn closer, around the one it may cross.
+        place, distance = _nearest(thresholds, self.mean)
+        beside = place * spacing + (distance / deviation).clamp(-_FARTHEST, _FARTHEST)
+        self.bias.copy_(torch.where(spacing < 2 * _FARTHEST, on_line, beside))
         self._calibrated = True
 
     @torch.no_grad()
