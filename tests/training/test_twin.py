@@ -79,6 +79,14 @@ def test_only_surviving_columns_are_held():
     assert twin.layers[1].table.latent.shape == (8, 4, 8)
 
 
+@pytest.mark.parametrize(("width", "share"), [(64, 1), (1024, 0.25)])
+def test_only_a_wide_last_layer_is_slowed(width, share):
+    model, builder = random_mlp("stand-alone thresholds", (512, 16, width, 6))
+    twin = Twin(model.transform(SubstituteMVAU(LutmuConfig(), builder.samples(50))))
+    first, last = (layer.rates()[0].share for layer in (twin.layers[0], twin.layers[-1]))
+    assert last == first * share
+
+
 def test_an_op_that_stops_gradients_is_named():
     builder = GraphBuilder([16], "UINT2")
     x = builder.add("Abs", [builder.mvau("x", 16)], [], [1, 16], "UINT2", in_finn=False)

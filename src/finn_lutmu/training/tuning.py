@@ -15,6 +15,7 @@ class Tuning:
     weight_rate: float = 0.5
     split_rate: float = 0.25
     norm_rate: float = 0.5
+    score_inputs: int = 256  # an exact last layer with more inputs is slowed in proportion
     leaf_sharing: float = 2.0  # see PooledAdam
 
     bump_width: float = 0.7  # of a decision's surrogate, in standard deviations of its input

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,14 @@ def _on_cpu(op: Op) -> Callable[..., Any]:
     return run
 
 
+def _for_scores(op: Op, tuning: Tuning) -> Tuning:
+    """No normalisation follows the last layer, so a step moves its sums as far as it is wide."""
+    if not isinstance(op, ExactLayer) or op.activation:
+        return tuning
+    share = min(1.0, tuning.score_inputs / len(op.constant(op.WEIGHTS)))
+    return replace(tuning, weight_rate=tuning.weight_rate * share)
+
+
 class Twin(nn.Module):
     """Runs a pruned copy of the model, so columns that pruning will drop cost nothing.
 
@@ -85,10 +94,10 @@ class Twin(nn.Module):
         self.graph = BatchGraph(pruned)
         self.scores = score_tensor(self.graph)
         trainable = trainable_ops(self.graph)
+        tuning, trained = tuning or Tuning(), [op for op in trainable if type(op) in _STAND_INS]
         self._layers = {
-            op: _STAND_INS[type(op)](op, tuning or Tuning())
-            for op in trainable
-            if type(op) in _STAND_INS
+            op: _STAND_INS[type(op)](op, _for_scores(op, tuning) if op is trained[-1] else tuning)
+            for op in trained
         }
         self.layers = nn.ModuleList(self._layers.values())
         self._runners: dict[Op, Callable[..., Any]] = {
