@@ -12,6 +12,7 @@ from qonnx.custom_op.registry import getCustomOp
 from finn_lutmu import LutmuConfig, LutmuError
 from finn_lutmu.custom_op.unit import Activation
 from finn_lutmu.training.activation import TrainableActivation
+from finn_lutmu.training.tuning import Tuning
 from finn_lutmu.training.twin import Twin
 from finn_lutmu.transformations import PruneChannels, SubstituteMVAU
 from tests.image_networks import random_residual_network
@@ -87,6 +88,17 @@ def test_only_a_wide_last_layer_is_slowed(width, share):
     assert last == first * share
 
 
+def test_a_margin_changes_no_gradient_after_the_last_lookup():
+    model, builder = random_mlp("stand-alone thresholds", (24, 32, 32, 32, 6))
+    model = model.transform(SubstituteMVAU(LutmuConfig(layers="MVAU_1"), builder.samples(200)))
+    x, gradients = torch.from_numpy(builder.samples(64)), []
+    for margin in (0.0, 0.5):
+        twin = Twin(model, Tuning(margin=margin)).train()
+        twin(x).square().sum().backward()
+        gradients.append([layer.rates()[0].parameter.grad for layer in twin.layers])
+    assert [torch.equal(*pair) for pair in zip(*gradients, strict=True)] == [False] * 2 + [True] * 5
+
+
 def test_an_op_that_stops_gradients_is_named():
     builder = GraphBuilder([16], "UINT2")
     x = builder.add("Abs", [builder.mvau("x", 16)], [], [1, 16], "UINT2", in_finn=False)
@@ -104,6 +116,15 @@ def test_calibration_sees_past_clipped_thresholds():
     x = torch.arange(16.0)[:, None].repeat(1, 2)
     expected = (x[:, :, None] >= torch.tensor(thresholds)).sum(2).float()
     assert torch.equal(activation.train()(x), expected)
+
+
+@given(st.floats(0.12, 1))
+def test_calibration_sees_past_thresholds_rounded_into_runs(step):
+    thresholds = np.ceil(step * (np.arange(15) + 0.5))[None]
+    activation = TrainableActivation(Activation(thresholds, 0, DataType["UINT4"]), True)
+    x = torch.arange(-2.0, 17 * step)[:, None]
+    expected = (x[:, :, None] >= torch.tensor(thresholds)).sum(2)
+    assert (activation.train()(x) - expected).abs().max() <= 1
 
 
 @given(st.integers(-9000, 9000), st.integers(100, 2000), st.integers(0, 4), st.booleans())

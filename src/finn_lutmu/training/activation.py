@@ -16,11 +16,15 @@ _FARTHEST = 8.0  # standard deviations: a threshold further out is never or alwa
 
 
 def _line_through(thresholds: Tensor) -> tuple[Tensor, Tensor]:
-    """Each channel's middle and spacing. A run of equal values at an end was clipped: skip it."""
-    thresholds, steps = thresholds.double(), thresholds.shape[1]
-    ends = [thresholds == thresholds[:, end, None] for end in (0, -1)]
-    clipped = sum(end & (end.sum(1, keepdim=True) > 1) for end in ends)
-    weights = torch.where(torch.as_tensor(clipped) > 0, 1e-6, 1.0).double()
+    """Each channel's middle and spacing. A long run of equal values at an end was clipped: skip it.
+
+    Thresholds that were less than 1 apart have been rounded into runs all along.
+    """
+    thresholds, steps = thresholds.double().sort().values.contiguous(), thresholds.shape[1]
+    below, up_to = (torch.searchsorted(thresholds, thresholds, right=end) for end in (False, True))
+    run, at_an_end = up_to - below, (below == 0) | (up_to == steps)
+    usual_run = torch.where(at_an_end, 1, run).amax(1, keepdim=True)
+    weights = torch.where(run >= 2 * usual_run, 1e-6, 1.0).double()
     weights /= weights.sum(1, keepdim=True)
     places = torch.arange(steps, device=thresholds.device) - (steps - 1) / 2
     place, value = (weights * places).sum(1), (weights * thresholds).sum(1)

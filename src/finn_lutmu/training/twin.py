@@ -73,12 +73,15 @@ def _on_cpu(op: Op) -> Callable[..., Any]:
     return run
 
 
-def _for_scores(op: Op, tuning: Tuning) -> Tuning:
-    """No normalisation follows the last layer, so a step moves its sums as far as it is wide."""
-    if not isinstance(op, ExactLayer) or op.activation:
-        return tuning
-    share = min(1.0, tuning.score_inputs / len(op.constant(op.WEIGHTS)))
-    return replace(tuning, weight_rate=tuning.weight_rate * share)
+def _tunings(graph: BatchGraph, ops: list[Op], tuning: Tuning) -> dict[Op, Tuning]:
+    # A margin helps the trees. In the exact layers after them it only makes gradients explode.
+    early = graph.ops_for(op.outputs[0] for op in ops if isinstance(op, LookupLayer))
+    tunings = {op: tuning if op in early else replace(tuning, margin=0.0) for op in ops}
+    if ops and isinstance(last := ops[-1], ExactLayer) and not last.activation:
+        # No normalisation follows, so a step moves its sums as far as the layer is wide.
+        share = min(1.0, tuning.score_inputs / len(last.constant(last.WEIGHTS)))
+        tunings[last] = replace(tunings[last], weight_rate=tuning.weight_rate * share)
+    return tunings
 
 
 class Twin(nn.Module):
@@ -94,11 +97,9 @@ class Twin(nn.Module):
         self.graph = BatchGraph(pruned)
         self.scores = score_tensor(self.graph)
         trainable = trainable_ops(self.graph)
-        tuning, trained = tuning or Tuning(), [op for op in trainable if type(op) in _STAND_INS]
-        self._layers = {
-            op: _STAND_INS[type(op)](op, _for_scores(op, tuning) if op is trained[-1] else tuning)
-            for op in trained
-        }
+        trained = [op for op in trainable if type(op) in _STAND_INS]
+        tunings = _tunings(self.graph, trained, tuning or Tuning())
+        self._layers = {op: _STAND_INS[type(op)](op, tunings[op]) for op in trained}
         self.layers = nn.ModuleList(self._layers.values())
         self._runners: dict[Op, Callable[..., Any]] = {
             op: self._layers.get(op, op.run) if op in trainable else _on_cpu(op)
