@@ -104,9 +104,8 @@ def _setup(name: str, options: FlowOptions) -> Setup:
         return resnet
 
     epochs = 3 if options.trial else 30
-    rate = (
-        0.01 if options.pretrained else 0.004
-    )  # timm's weights are ten times the size of new ones
+    # timm's weights are ten times the size of new ones.
+    rate = 0.01 if options.pretrained else 0.004
     overrides = _replaced_layers(name)
     return Setup(
         network=network,
