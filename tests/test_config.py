@@ -36,6 +36,7 @@ def test_a_file_gives_what_the_constructor_gives(tmp_path, content):
         ("tree_dept: 3", "unknown option 'tree_dept'. Did you mean 'tree_depth'"),
         ("overrides: {MVAU_1: {tablebits: 3}}", "overrides of MVAU_1: .* 'table_bits'"),
         ("tree_depth: 7", "'tree_depth' is 7, but should be less than or equal to 6"),
+        ("epochs:", "'epochs' is empty"),
         ("table_bits: yes", "'table_bits' is True"),
         ("ram_style: bram", "'distributed', 'block' or 'ultra'"),
         ("codebooks: 4\ncodebook_length: 8", "not both"),

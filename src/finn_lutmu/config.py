@@ -59,7 +59,8 @@ def _explain(error: ValidationError, owner: type[BaseModel]) -> str:
     advice = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if not path:
         return advice
-    return f"option '{path[0]}' is {reprlib.repr(problem['input'])}, but {advice}."
+    value = "empty" if problem["input"] is None else reprlib.repr(problem["input"])
+    return f"option '{path[0]}' is {value}, but {advice}."
 
 
 class LayerConfig(_Options):

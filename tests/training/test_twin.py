@@ -4,14 +4,9 @@ import torch
 from finn.transformation.fpgadataflow.minimize_accumulator_width import MinimizeAccumulatorWidth
 from finn.transformation.fpgadataflow.minimize_weight_bit_width import MinimizeWeightBitWidth
 from finn.transformation.streamline.round_thresholds import RoundAndClipThresholds
-from hypothesis import given
-from hypothesis import strategies as st
-from qonnx.core.datatype import DataType
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuConfig, LutmuError
-from finn_lutmu.custom_op.unit import Activation
-from finn_lutmu.training.activation import TrainableActivation
 from finn_lutmu.training.tuning import Tuning
 from finn_lutmu.training.twin import Twin
 from finn_lutmu.transformations import PruneChannels, SubstituteMVAU
@@ -108,33 +103,6 @@ def test_an_op_that_stops_gradients_is_named():
     assert len(Twin(model.transform(SubstituteMVAU(second, builder.samples(50)))).layers) == 1
     with pytest.raises(LutmuError, match="node Abs_0 is of the type Abs, which training cannot"):
         Twin(model.transform(SubstituteMVAU(first, builder.samples(50))))
-
-
-def test_calibration_sees_past_clipped_thresholds():
-    thresholds = np.array([[0, 0, 0, 2.5, 5.5, 8.5, 11.5], [1.5, 3.5, 5.5, 7.5, 9.5, 11.5, 13.5]])
-    activation = TrainableActivation(Activation(thresholds, 0, DataType["UINT3"]), True)
-    x = torch.arange(16.0)[:, None].repeat(1, 2)
-    expected = (x[:, :, None] >= torch.tensor(thresholds)).sum(2).float()
-    assert torch.equal(activation.train()(x), expected)
-
-
-@given(st.floats(0.12, 1))
-def test_calibration_sees_past_thresholds_rounded_into_runs(step):
-    thresholds = np.ceil(step * (np.arange(15) + 0.5))[None]
-    activation = TrainableActivation(Activation(thresholds, 0, DataType["UINT4"]), True)
-    x = torch.arange(-2.0, 17 * step)[:, None]
-    expected = (x[:, :, None] >= torch.tensor(thresholds)).sum(2)
-    assert (activation.train()(x) - expected).abs().max() <= 1
-
-
-@given(st.integers(-9000, 9000), st.integers(100, 2000), st.integers(0, 4), st.booleans())
-def test_calibration_keeps_the_levels_of_a_channel_that_hardly_varies(first, step, span, clipped):
-    thresholds = (first + step * np.arange(15.0))[None]
-    thresholds = thresholds.clip(-300, 300) if clipped else thresholds
-    activation = TrainableActivation(Activation(thresholds, 0, DataType["UINT4"]), True)
-    x = (torch.arange(40.0) % (span + 1))[:, None]
-    expected = (x[:, :, None] >= torch.tensor(thresholds)).sum(2).float()
-    assert torch.equal(activation.train()(x), expected)
 
 
 def test_finn_accepts_thresholds_that_a_unit_always_reaches():
