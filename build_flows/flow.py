@@ -86,11 +86,11 @@ class FlowRun:
     classes: int
     out: Path
 
-    def _new_network(self) -> nn.Module:
+    def new_network(self) -> nn.Module:
         torch.manual_seed(self.config.seed)
         return self.setup.network(self.classes)
 
-    def _export(self, network: nn.Module, path: Path) -> Path:
+    def export(self, network: nn.Module, path: Path) -> Path:
         sample = torch.from_numpy(self.data.train.inputs(slice(1)))
         with atomic(path) as draft, finn_compat.silenced():
             # The exporter is named because torch's default has changed between versions.
@@ -100,15 +100,15 @@ class FlowRun:
     @contextmanager
     def untrained_model(self) -> Iterator[Path]:
         with tempfile.TemporaryDirectory() as folder:
-            yield self._export(self._new_network(), Path(folder) / "untrained.onnx")
+            yield self.export(self.new_network(), Path(folder) / "untrained.onnx")
 
     def base_model(self) -> Path:
         """Train the base network, or go on from its checkpoint, and export it."""
-        network = self._new_network()
+        network = self.new_network()
         checkpoints = self.config.checkpoint_dir or BuildFolder(self.out).checkpoints
         setup = self.setup
         train_base(network, self.data, setup.recipe, self.config.seed, checkpoints, setup.muon)
-        return self._export(network, BuildFolder(self.out).checkpoints / "base_model.onnx")
+        return self.export(network, BuildFolder(self.out).checkpoints / "base_model.onnx")
 
 
 def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out: Path) -> FlowRun:
