@@ -116,7 +116,7 @@ def _setup(name: str, options: FlowOptions) -> Setup:
             overrides=overrides,
             adapt_images=True,
             epochs=epochs,
-            learning_rate=0.003,  # at the default, the many exact layers unlearn their weights
+            learning_rate=0.003,  # at the default, ResNet-50 ends far below its fit
             tie_split_dims=True,
             shift_pixels=augmentation.shift_pixels // 2,
             flip=augmentation.flip,
