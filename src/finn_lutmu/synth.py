@@ -10,6 +10,7 @@ from finn_lutmu.errors import LutmuError
 from finn_lutmu.graph.layers import ENCODER_SUFFIX, display_name
 from finn_lutmu.graph.performance import resources_of
 from finn_lutmu.hardware import yosys
+from finn_lutmu.hardware.programs import find_yosys
 from finn_lutmu.hardware.tools import ToolFailure
 from finn_lutmu.report.files import write_report
 from finn_lutmu.report.summary import REPORT_VERSION
@@ -40,7 +41,7 @@ def synthesise_build(root: Path, layers: list[str]) -> Iterator[dict[str, Any]]:
             "Build with --backend rtl."
         )
     report = _read_report(folder.report, list(ops))
-    yosys.require_yosys()
+    find_yosys()  # fails early if there is none
     entries = {layer["name"]: layer for layer in report["layers"]}
     for name, op in ops.items():
         if name in in_hls:
