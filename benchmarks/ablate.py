@@ -11,13 +11,13 @@ from pathlib import Path
 import yaml
 
 from finn_lutmu.config import LutmuConfig, overlay
+from finn_lutmu.finetune.schedules import FineTuning
+from finn_lutmu.finetune.tuning import Tuning, tuning_for
 from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.datasets import dataset_for
-from finn_lutmu.graph.files import load_model
-from finn_lutmu.training.schedules import FineTuning
-from finn_lutmu.training.tuning import Tuning, tuning_for
+from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.steps.trial_build import to_hardware_layers
 from finn_lutmu.transformations import SubstituteMVAU
-from finn_lutmu.trial_build import to_hardware_layers
 
 TUNING_KEYS = {field.name for field in dataclasses.fields(Tuning)}
 FIT_KEYS = {"layers", "codebook_length", "codebooks", "tree_depth", "table_bits", "overrides"}

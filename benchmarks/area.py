@@ -7,10 +7,10 @@ from dataclasses import replace
 from mvau_baselines import Slice, finn_mvau, logic_mvau
 from synthetic_units import fused, synthesise_shapes, unit_shape
 
-from finn_lutmu.custom_op.folding import cheapest_folding
-from finn_lutmu.custom_op.resources import estimate_resources
-from finn_lutmu.custom_op.shape import UnitShape, encoded_early
-from finn_lutmu.hardware.yosys import Synthesis
+from finn_lutmu.eda.yosys import Synthesis
+from finn_lutmu.unit.folding import cheapest_folding
+from finn_lutmu.unit.resources import estimate_resources
+from finn_lutmu.unit.shape import UnitShape, encoded_early
 
 CLOCK = 200_000_000
 PAPER_CYCLES, PAPER_LUTS = CLOCK // 6565, 204_569

@@ -10,7 +10,7 @@ from finn.core.onnx_exec import execute_onnx
 from finn_lutmu.graph.accuracy import accuracy, classes_of, predict
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.datasets import evaluation_samples
-from finn_lutmu.graph.files import load_model
+from finn_lutmu.graph.model_files import load_model
 
 
 def main() -> None:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import nnls
 from synthetic_units import synthesise_shapes, unit_shape
 
-from finn_lutmu.custom_op.resources import LUTS_PER_PART, count_parts, estimate_resources
-from finn_lutmu.custom_op.shape import UnitShape
+from finn_lutmu.unit.resources import LUTS_PER_PART, count_parts, estimate_resources
+from finn_lutmu.unit.shape import UnitShape
 
 FITTED, HELD_OUT = 28, 14
 MOST_TABLE_BITS = {"distributed": 80_000, "block": 400_000}  # keeps each run to seconds

@@ -14,10 +14,10 @@ import numpy as np
 from qonnx.core.datatype import DataType
 from synthetic_units import TOP, random_thresholds, synthesise
 
-from finn_lutmu.custom_op import rtl_sources
-from finn_lutmu.files import write_texts
-from finn_lutmu.hardware import streams, verilator
-from finn_lutmu.hardware.yosys import Synthesis
+from finn_lutmu.eda import streams, verilator
+from finn_lutmu.eda.yosys import Synthesis
+from finn_lutmu.unit import rtl_sources
+from finn_lutmu.util.atomic import write_texts
 
 OURS = Path(__file__).parent / "baselines"
 FINN_RTL = Path(finn.__path__[0]) / "finn-rtllib"

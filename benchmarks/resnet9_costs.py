@@ -17,15 +17,15 @@ from finn_lutmu.build_flows.base_training import Classification
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.config import LutmuConfig, overlay
 from finn_lutmu.data.samples import Samples
-from finn_lutmu.graph.files import load_model
+from finn_lutmu.finetune.objective import Teacher, TwinObjective
+from finn_lutmu.finetune.tuning import tuning_for
 from finn_lutmu.graph.layers import lookup_nodes
+from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.steps.trial_build import to_hardware_layers
 from finn_lutmu.training.loop import Objective
 from finn_lutmu.training.memory import freed_memory_kept
-from finn_lutmu.training.objective import Teacher, TwinObjective
 from finn_lutmu.training.optimiser import Optimiser
-from finn_lutmu.training.tuning import tuning_for
-from finn_lutmu.transformations import PruneChannels, ReshapeStreams, SubstituteMVAU
-from finn_lutmu.trial_build import to_hardware_layers
+from finn_lutmu.transformations import PruneUnreadChannels, ReshapeStreams, SubstituteMVAU
 
 FINE_TUNING_BATCH, TIMED_STEPS = 64, 3
 
@@ -61,7 +61,7 @@ def main() -> None:
         return exact.transform(SubstituteMVAU(overlay(run.config, LutmuConfig(**options))))
 
     def pruned(model: ModelWrapper) -> ModelWrapper:
-        return model.transform(PruneChannels()).transform(ReshapeStreams())
+        return model.transform(PruneUnreadChannels()).transform(ReshapeStreams())
 
     tied, narrowed = fitted(narrow_exact_layers=False), fitted(narrow_exact_layers=True)
     bits = {

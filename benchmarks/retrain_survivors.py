@@ -14,13 +14,13 @@ from torch import nn
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.base_training import train_base
 from finn_lutmu.build_flows.flow import FlowOptions, FlowRun, prepare_flow
-from finn_lutmu.build_folder import BuildFolder
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.fitting.plan import plan_layers
 from finn_lutmu.fitting.split_dims import choose_split_dims
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.files import load_model
-from finn_lutmu.trial_build import to_hardware_layers
+from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.steps.trial_build import to_hardware_layers
+from finn_lutmu.util.build_folder import BuildFolder
 
 
 def keep_only(convolution: nn.Conv2d, channels: np.ndarray) -> None:

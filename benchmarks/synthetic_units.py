@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 from qonnx.core.datatype import DataType
 
-from finn_lutmu.custom_op import rtl_sources
-from finn_lutmu.custom_op.shape import EncoderShape, UnitShape, encoded_early
-from finn_lutmu.custom_op.unit import Activation, Encoder, Rescale, Unit
-from finn_lutmu.files import write_json, write_texts
-from finn_lutmu.hardware import yosys
+from finn_lutmu.eda import yosys
 from finn_lutmu.maddness.trees import Trees
+from finn_lutmu.unit import rtl_sources
+from finn_lutmu.unit.definition import Activation, Encoder, Rescale, Unit
+from finn_lutmu.unit.shape import EncoderShape, UnitShape, encoded_early
+from finn_lutmu.util.atomic import write_json, write_texts
 
 CACHE = Path("out/yosys")
 TOP = "TOP_MODULE"

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 from torch.profiler import ProfilerActivity, profile
 
-from finn_lutmu.training.integers import Integers
-from finn_lutmu.training.lookup import look_up
-from finn_lutmu.training.soft_trees import SoftTrees
+from finn_lutmu.finetune.integers import Integers
+from finn_lutmu.finetune.lookup import look_up
+from finn_lutmu.finetune.soft_trees import SoftTrees
 
 BATCH, CODEBOOKS, OUTPUTS, DEPTH, LENGTH = 256, 32, 256, 4, 8
 LEAVES = 2**DEPTH

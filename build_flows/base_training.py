@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from finn_lutmu.data.samples import Dataset
+from finn_lutmu.finetune.objective import predict_with
 from finn_lutmu.training.loop import Objective, Recipe, Trainer
-from finn_lutmu.training.objective import predict_with
 from finn_lutmu.training.optimiser import Muon, Trained
 from finn_lutmu.training.precision import convolution_type
 

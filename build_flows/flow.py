@@ -14,15 +14,15 @@ from torch import nn
 from finn_lutmu import finn_compat
 from finn_lutmu.build import Target
 from finn_lutmu.build_flows.base_training import train_base
-from finn_lutmu.build_folder import BuildFolder
 from finn_lutmu.config import LutmuConfig, overlay
 from finn_lutmu.data.embedded import write_embedded_digits
 from finn_lutmu.data.read import read_data
 from finn_lutmu.data.samples import Dataset, prepare
-from finn_lutmu.errors import LutmuError
-from finn_lutmu.files import atomic
-from finn_lutmu.progress import say, warn
 from finn_lutmu.training.loop import Recipe
+from finn_lutmu.util.atomic import atomic
+from finn_lutmu.util.build_folder import BuildFolder
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import say, warn
 
 _PAPER_SCHEDULE = LutmuConfig(schedule="layerwise", epochs_per_layer=25, epochs=300)
 

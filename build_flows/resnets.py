@@ -12,9 +12,9 @@ from finn_lutmu.build_flows.flow import Flow, FlowOptions, Setup
 from finn_lutmu.build_flows.pretrained import load_timm_weights
 from finn_lutmu.build_flows.resnet9 import XCZU19EG
 from finn_lutmu.config import LayerConfig, LutmuConfig
-from finn_lutmu.errors import LutmuError
 from finn_lutmu.training.augment import Augmentation
 from finn_lutmu.training.loop import Recipe
+from finn_lutmu.util.errors import LutmuError
 
 _FULL_WIDTH = 64
 _BLOCKS = {"resnet18": (2, 2, 2, 2), "resnet50": (3, 4, 6, 3)}

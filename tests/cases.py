@@ -9,9 +9,9 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.util.basic import qonnx_make_model
 
 from finn_lutmu.custom_op.lutmu import LUTMU
-from finn_lutmu.custom_op.node_format import write_unit
-from finn_lutmu.custom_op.unit import Activation, Rescale, Unit
 from finn_lutmu.maddness.trees import Trees
+from finn_lutmu.unit.definition import Activation, Rescale, Unit
+from finn_lutmu.unit.node_format import write_unit
 from tests import reference
 
 DOMAIN = "finn.custom_op.fpgadataflow"

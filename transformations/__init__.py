@@ -6,9 +6,11 @@ from finn_lutmu.transformations.encode_early import EncodeEarly
 from finn_lutmu.transformations.fine_tune import FineTune
 from finn_lutmu.transformations.fold_layers import FoldLayers
 from finn_lutmu.transformations.fuse_encoders import FuseEncoders
-from finn_lutmu.transformations.prune_channels import PruneChannels
+from finn_lutmu.transformations.prune_unread_channels import PruneUnreadChannels
 from finn_lutmu.transformations.reshape_streams import ReshapeStreams
 from finn_lutmu.transformations.substitute_mvau import SubstituteMVAU
+
+PruneChannels = PruneUnreadChannels  # its first name, which qonnx has too
 
 __all__ = [
     "AbsorbScales",
@@ -18,6 +20,7 @@ __all__ = [
     "FoldLayers",
     "FuseEncoders",
     "PruneChannels",
+    "PruneUnreadChannels",
     "ReshapeStreams",
     "SubstituteMVAU",
 ]

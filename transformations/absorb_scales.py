@@ -9,9 +9,9 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.base import Transformation
 from qonnx.transformation.batchnorm_to_affine import BatchNormToAffine
 
-from finn_lutmu.errors import LutmuError
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.rewriter import TO_CHANNELS_FIRST, TO_CHANNELS_LAST, Rewriter, attribute_of
+from finn_lutmu.util.errors import LutmuError
 
 _MATRIX_OPS = ("Conv", "MatMul")
 _MOVES = ("Flatten", "Reshape", "Transpose", "Identity", "Squeeze", "Unsqueeze")

@@ -6,9 +6,9 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.base import Transformation
 
 from finn_lutmu.config import LutmuConfig
+from finn_lutmu.finetune.schedules import FineTuning
 from finn_lutmu.graph.datasets import dataset_for
 from finn_lutmu.graph.layers import TRAINING_RECORD
-from finn_lutmu.training.schedules import FineTuning
 
 
 class FineTune(Transformation):

@@ -7,11 +7,11 @@ from qonnx.core.datatype import DataType
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.base import Transformation
 
-from finn_lutmu.custom_op.unit import Activation, Encoder, Unit, code_bits, integer_thresholds
 from finn_lutmu.graph.code_streams import approaches, private_producer
 from finn_lutmu.graph.layers import read_note
 from finn_lutmu.graph.ops import plain_type
 from finn_lutmu.graph.ops.matrix import LookupLayer
+from finn_lutmu.unit.definition import Activation, Encoder, Unit, code_bits, integer_thresholds
 
 
 class FuseEncoders(Transformation):

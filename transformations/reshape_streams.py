@@ -6,9 +6,9 @@ import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.base import Transformation
 
-from finn_lutmu.custom_op.shape import divisors
 from finn_lutmu.graph.channels import Stream, prunable_streams, select_channels
 from finn_lutmu.graph.layers import read_note
+from finn_lutmu.unit.shape import divisors
 
 _MOST_REPEATS = 1.125  # how much wider than its union a shared stream may grow for a regular order
 _GRANULE = 4  # a shared stream's width is a multiple of this, so that its writers can be folded

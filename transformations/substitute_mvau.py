@@ -19,7 +19,7 @@ from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.datasets import dataset_for, samples_from_array
 from finn_lutmu.graph.layers import find_layer
 from finn_lutmu.graph.ops.elementwise import mend_unsigned_thresholds
-from finn_lutmu.progress import say, track
+from finn_lutmu.util.progress import say, track
 
 
 class SubstituteMVAU(Transformation):

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from finn_lutmu import finn_compat
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 if TYPE_CHECKING:
     from finn_lutmu.config import LayerConfig, LutmuConfig

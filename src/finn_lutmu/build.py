@@ -14,16 +14,16 @@ from finn.builder import build_dataflow
 from finn.builder.build_dataflow_config import DataflowBuildConfig, DataflowOutputType
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu import finn_compat, trial_build
-from finn_lutmu.build_folder import BuildFolder
+from finn_lutmu import finn_compat
 from finn_lutmu.config import LutmuConfig, overlay
-from finn_lutmu.errors import LutmuError
-from finn_lutmu.files import move_over, remove
 from finn_lutmu.graph.datasets import untrained
-from finn_lutmu.graph.files import load_model, save_model
+from finn_lutmu.graph.model_files import load_model, save_model
 from finn_lutmu.graph.shortcuts import qonnx_shortcuts
-from finn_lutmu.progress import say
-from finn_lutmu.steps import add_lutmu_steps, step_lutmu_substitute
+from finn_lutmu.steps import add_lutmu_steps, step_lutmu_substitute, trial_build
+from finn_lutmu.util.atomic import move_over, remove
+from finn_lutmu.util.build_folder import BuildFolder
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import say
 
 _LOG = "build_dataflow.log"
 

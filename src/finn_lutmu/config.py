@@ -20,7 +20,7 @@ from pydantic import (
     model_validator,
 )
 
-from finn_lutmu.errors import LutmuError, suggest
+from finn_lutmu.util.errors import LutmuError, suggest
 
 CONFIG_VERSION = 1
 CONFIG_VARIABLE = "LUTMU_CONFIG"

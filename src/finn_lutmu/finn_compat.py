@@ -18,7 +18,7 @@ from typing import Any
 
 from wrapt import register_post_import_hook
 
-from finn_lutmu.errors import LutmuError, suggest
+from finn_lutmu.util.errors import LutmuError, suggest
 
 OP_DOMAIN = "finn.custom_op.fpgadataflow"
 MAX_STREAM_BITS = 8191  # the widest ap_uint

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuError
-from finn_lutmu.custom_op import layout
-from finn_lutmu.hardware.rtl_simulation import measure
-from finn_lutmu.hardware.tools import ToolFailure
+from finn_lutmu.eda.rtl_simulation import measure
+from finn_lutmu.eda.tools import ToolFailure
+from finn_lutmu.unit import layout
 from tests.cases import CASES, PART, Case
-from tests.hardware.simulators import run_in_hardware
+from tests.eda.simulators import run_in_hardware
 from tests.networks import run_in_finn
 
 

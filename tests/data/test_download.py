@@ -7,7 +7,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 from finn_lutmu import LutmuError
-from finn_lutmu.arguments.data import add_data_arguments, data_path
+from finn_lutmu.cli.arguments.data import add_data_arguments, data_path
 from finn_lutmu.data.download import MIRROR_VARIABLE, SOURCES, Source
 
 NAME, CONTENT = "train-images-idx3-ubyte.gz", b"the published bytes"

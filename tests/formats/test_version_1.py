@@ -13,7 +13,7 @@ import pytest
 from finn.core.onnx_exec import execute_onnx
 
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.files import load_model
+from finn_lutmu.graph.model_files import load_model
 
 MODEL = Path(__file__).with_name("version_1.onnx")
 SAMPLES = [json.loads(line) for line in MODEL.with_suffix(".jsonl").read_text().splitlines()]

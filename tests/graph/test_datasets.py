@@ -3,8 +3,8 @@ import pytest
 from finn_lutmu import LutmuConfig
 from finn_lutmu.graph import datasets
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.files import load_model
-from finn_lutmu.trial_build import to_hardware_layers
+from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.steps.trial_build import to_hardware_layers
 
 
 @pytest.fixture(scope="module")

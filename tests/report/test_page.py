@@ -4,9 +4,9 @@ from html.parser import HTMLParser
 
 import pytest
 
-from finn_lutmu.build_folder import BuildFolder
 from finn_lutmu.cli import main
-from finn_lutmu.report.files import read_report, write_report
+from finn_lutmu.report.storage import read_report, write_report
+from finn_lutmu.util.build_folder import BuildFolder
 
 
 class Page(HTMLParser):

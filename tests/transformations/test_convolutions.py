@@ -7,7 +7,7 @@ from qonnx.transformation.infer_shapes import InferShapes
 
 from finn_lutmu import LutmuConfig
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.transformations import PruneChannels, ReshapeStreams, SubstituteMVAU
+from finn_lutmu.transformations import PruneUnreadChannels, ReshapeStreams, SubstituteMVAU
 from tests.image_networks import ImageGraphBuilder, random_residual_network
 from tests.networks import run_in_finn
 
@@ -43,7 +43,7 @@ def test_pruning_a_residual_graph_changes_no_result(seed, convolution, tied, dep
         tie_split_dims=tied,
     )
     whole = model.transform(SubstituteMVAU(config, builder.samples(60)))
-    pruned = whole.transform(PruneChannels())
+    pruned = whole.transform(PruneUnreadChannels())
     x = builder.samples(3)
     assert np.array_equal(BatchGraph(model)(x), run_in_finn(model, x))
     expected = run_in_finn(whole, x)
@@ -66,7 +66,9 @@ def test_a_residual_stream_keeps_the_union_of_what_is_read(options, stream, inne
     total = builder.sum(shortcut, builder.convolve(builder.convolve(branch, 8), 16))
     model = builder.finish(builder.convolve(total, 6))
     config = LutmuConfig(layers="MVAU_1,MVAU_2,MVAU_3", codebook_length=4, tree_depth=1, **options)
-    model = model.transform(SubstituteMVAU(config, builder.samples(200))).transform(PruneChannels())
+    model = model.transform(SubstituteMVAU(config, builder.samples(200))).transform(
+        PruneUnreadChannels()
+    )
     first = getCustomOp(model.get_nodes_by_op_type("MVAU")[0]).get_nodeattr("MH")
     widths = [shape[2] for shape in table_shapes(model)]
     assert first == widths[1] and first in stream

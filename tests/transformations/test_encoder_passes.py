@@ -11,13 +11,13 @@ from qonnx.transformation.infer_datatypes import InferDataTypes
 from qonnx.transformation.infer_shapes import InferShapes
 
 from finn_lutmu import LutmuConfig
-from finn_lutmu.exact_passes import apply_exact_passes
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import lookup_nodes, unit_nodes, write_notes
 from finn_lutmu.graph.performance import cycles_by_node
 from finn_lutmu.transformations import FoldLayers, SubstituteMVAU
+from finn_lutmu.transformations.exact_passes import apply_exact_passes
 from tests.cases import PART
-from tests.hardware.simulators import run_in_hardware
+from tests.eda.simulators import run_in_hardware
 from tests.image_networks import ImageGraphBuilder, random_residual_network
 from tests.networks import MVAU_FORMS, random_mlp, run_in_finn
 

@@ -9,7 +9,12 @@ from finn.transformation.fpgadataflow.specialize_layers import SpecializeLayers
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuConfig, LutmuError
-from finn_lutmu.transformations import FoldLayers, PruneChannels, ReshapeStreams, SubstituteMVAU
+from finn_lutmu.transformations import (
+    FoldLayers,
+    PruneUnreadChannels,
+    ReshapeStreams,
+    SubstituteMVAU,
+)
 from tests.cases import PART, Case
 from tests.networks import GraphBuilder, random_mlp, run_in_finn
 
@@ -17,7 +22,7 @@ from tests.networks import GraphBuilder, random_mlp, run_in_finn
 def pruned_mlp(**options):
     model, builder = random_mlp("stand-alone thresholds", (24, 32, 32, 16, 6))
     model = model.transform(SubstituteMVAU(LutmuConfig(**options), builder.samples(200)))
-    return model.transform(PruneChannels()).transform(ReshapeStreams()), builder
+    return model.transform(PruneUnreadChannels()).transform(ReshapeStreams()), builder
 
 
 def folding(model):

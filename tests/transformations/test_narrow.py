@@ -4,7 +4,7 @@ from qonnx.transformation.infer_shapes import InferShapes
 
 from finn_lutmu import LutmuConfig
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.transformations import PruneChannels, ReshapeStreams, SubstituteMVAU
+from finn_lutmu.transformations import PruneUnreadChannels, ReshapeStreams, SubstituteMVAU
 from tests.image_networks import ImageGraphBuilder
 from tests.networks import run_in_finn
 
@@ -27,14 +27,18 @@ def test_a_narrowed_classifier_lets_its_stream_be_pruned_and_is_refitted(pooled,
     )
 
     def classifier(model):
-        return model.get_initializer(model.transform(PruneChannels()).graph.node[-1].input[1])
+        return model.get_initializer(model.transform(PruneUnreadChannels()).graph.node[-1].input[1])
 
     assert len(classifier(whole)) == 16 * positions
     assert len(classifier(narrowed)) <= 8 * positions
     allowed = narrowed.get_tensor_datatype(narrowed.graph.node[-1].input[1]).allowed
     assert all(map(allowed, classifier(narrowed).ravel()))
 
-    built = narrowed.transform(PruneChannels()).transform(ReshapeStreams()).transform(InferShapes())
+    built = (
+        narrowed.transform(PruneUnreadChannels())
+        .transform(ReshapeStreams())
+        .transform(InferShapes())
+    )
     assert np.array_equal(run_in_finn(built, x[:3]), BatchGraph(narrowed)(x[:3]))
 
     wanted = BatchGraph(exact)(x).reshape(len(x), -1)

@@ -7,10 +7,10 @@ from qonnx.core.datatype import BaseDataType, DataType
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
-from finn_lutmu.custom_op import node_format
-from finn_lutmu.custom_op.shape import EncoderShape, UnitShape
-from finn_lutmu.custom_op.unit import Activation, Encoder, Unit, integer_thresholds
 from finn_lutmu.custom_op.unit_op import UnitOp
+from finn_lutmu.unit import node_format
+from finn_lutmu.unit.definition import Activation, Encoder, Unit, integer_thresholds
+from finn_lutmu.unit.shape import EncoderShape, UnitShape
 
 
 class LUTMU(UnitOp):

@@ -8,12 +8,12 @@ from finn.custom_op.fpgadataflow.hlsbackend import HLSBackend
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
-from finn_lutmu.custom_op import hls_sources
 from finn_lutmu.custom_op.lutmu import LUTMU, LUTMUEncoder
 from finn_lutmu.custom_op.unit_op import UnitOp
-from finn_lutmu.errors import LutmuError
-from finn_lutmu.files import write_texts
-from finn_lutmu.hardware import cpp_simulation, streams
+from finn_lutmu.eda import cpp_simulation, streams
+from finn_lutmu.unit import hls_sources
+from finn_lutmu.util.atomic import write_texts
+from finn_lutmu.util.errors import LutmuError
 
 
 class _Hls(UnitOp, HLSBackend):

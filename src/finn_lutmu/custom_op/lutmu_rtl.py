@@ -9,11 +9,11 @@ from finn.custom_op.fpgadataflow.rtlbackend import RTLBackend
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
-from finn_lutmu.custom_op import rtl_sources
 from finn_lutmu.custom_op.lutmu import LUTMU, LUTMUEncoder
-from finn_lutmu.custom_op.shape import UnitShape
 from finn_lutmu.custom_op.unit_op import UnitOp
-from finn_lutmu.files import write_texts
+from finn_lutmu.unit import rtl_sources
+from finn_lutmu.unit.shape import UnitShape
+from finn_lutmu.util.atomic import write_texts
 
 
 class _Rtl(UnitOp, RTLBackend):

@@ -9,10 +9,10 @@ from finn.custom_op.fpgadataflow.hwcustomop import HWCustomOp
 from qonnx.core.datatype import BaseDataType, DataType
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.custom_op import node_format
-from finn_lutmu.custom_op.resources import estimate_resources
-from finn_lutmu.custom_op.shape import UnitShape
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.unit import node_format
+from finn_lutmu.unit.resources import estimate_resources
+from finn_lutmu.unit.shape import UnitShape
+from finn_lutmu.util.errors import LutmuError
 
 
 class UnitOp(HWCustomOp):

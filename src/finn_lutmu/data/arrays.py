@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 _CHECK_ELEMENTS = 2**24  # at a time, so that a memory-mapped file is never held whole
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from finn_lutmu.data.arrays import Split, StoredData, checked_split
 from finn_lutmu.data.listing import File
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 _NAME = re.compile(r"(?:(data_batch_\d+|train)|test_batch|test)(\.bin)?", re.I)
 _SHAPE, _PIXELS = (3, 32, 32), 3072

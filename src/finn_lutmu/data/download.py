@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 MIRROR_VARIABLE = "LUTMU_DATA_MIRROR"
 
@@ -47,7 +47,7 @@ def download(name: str, folder: Path | None = None) -> Path:
     """Fetch the files that the folder lacks. By default it is in the user's cache."""
     import pooch  # here, because `lutmu --help` reads SOURCES
 
-    from finn_lutmu.progress import say
+    from finn_lutmu.util.progress import say
 
     source = SOURCES[name]
     folder = folder or Path(pooch.os_cache("finn-lutmu")) / name

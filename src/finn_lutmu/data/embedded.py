@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from finn_lutmu.errors import LutmuError
-from finn_lutmu.files import atomic
+from finn_lutmu.util.atomic import atomic
+from finn_lutmu.util.errors import LutmuError
 
 _TEST_DIGITS = 1000
 

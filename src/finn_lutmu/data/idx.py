@@ -11,7 +11,7 @@ import numpy as np
 from finn_lutmu.data.arrays import StoredData, checked_split
 from finn_lutmu.data.limits import check_expansion
 from finn_lutmu.data.listing import File
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 _NAME = re.compile(
     r"(?:^|[-_])(train|t10k|test)[-_](images|labels)[-_.]idx\d[-_.]\w+(\.gz)?$", re.I

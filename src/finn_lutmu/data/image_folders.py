@@ -8,8 +8,8 @@ import numpy as np
 from finn_lutmu.data.arrays import Split, StoredData
 from finn_lutmu.data.images import ImageFiles
 from finn_lutmu.data.listing import File
-from finn_lutmu.errors import LutmuError
-from finn_lutmu.progress import warn
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import warn
 
 _IMAGE = re.compile(r"\.(jpe?g|jfif|png|bmp|gif|p[bgp]m|tiff?|webp)$", re.I)
 _SPLIT = re.compile(r"(?:.*[-_ ])?(train|test|val)(?:ing|id|idation)?(?:[-_ ]?(?:set|data))?", re.I)

@@ -12,8 +12,8 @@ from PIL import Image, ImageOps
 
 from finn_lutmu.data.limits import MAX_IMAGE_PIXELS
 from finn_lutmu.data.listing import File
-from finn_lutmu.errors import LutmuError
-from finn_lutmu.progress import track
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import track
 
 MEMORY_BYTES = 2**30  # a split that is smaller when decoded is decoded once, and kept
 _CHUNK = 256

@@ -1,6 +1,6 @@
 """Bounds on what a small file may make us allocate. docs/data.md states them."""
 
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 FREE_EXPANSION_BYTES = 2**30
 MAX_EXPANSION_RATIO = 200

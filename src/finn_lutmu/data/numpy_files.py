@@ -8,7 +8,7 @@ import numpy as np
 
 from finn_lutmu.data.arrays import StoredData, checked_split
 from finn_lutmu.data.limits import check_expansion
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 _KEYS = ("x_train", "y_train", "x_test", "y_test")
 

@@ -9,7 +9,7 @@ from finn_lutmu.data.idx import read_idx_files
 from finn_lutmu.data.image_folders import read_image_folders
 from finn_lutmu.data.listing import ARCHIVE_SUFFIX, File, all_files, top_files, walk
 from finn_lutmu.data.numpy_files import read_numpy_file, read_numpy_folder
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 
 def read_data(path: Path) -> StoredData:

@@ -7,7 +7,7 @@ import numpy as np
 
 from finn_lutmu.data.arrays import Split, StoredData
 from finn_lutmu.data.images import ImageFiles, LazyImages, adapted
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 5000
 _SPLIT_SEED = 0  # fixed, so that a base model and every build on it hold out the same samples

@@ -12,22 +12,23 @@ from typing import Any
 import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu import finn_compat, trial_build
+from finn_lutmu import finn_compat
 from finn_lutmu.build import BuildFailure, Target, finn_config
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
-from finn_lutmu.errors import LutmuError
-from finn_lutmu.exact_passes import apply_exact_passes
 from finn_lutmu.exploration.goal import RESOURCE_NAMES, Usage
+from finn_lutmu.finetune.schedules import choose_augmentation, choose_loss
 from finn_lutmu.fitting.plan import Plan, note_layers
 from finn_lutmu.graph.accuracy import predict
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.datasets import check_dataset, dataset_for
-from finn_lutmu.graph.files import load_model
-from finn_lutmu.progress import quiet
+from finn_lutmu.graph.model_files import load_model
 from finn_lutmu.report import summary
-from finn_lutmu.training.schedules import choose_augmentation, choose_loss
+from finn_lutmu.steps import trial_build
 from finn_lutmu.transformations import FineTune, SubstituteMVAU
+from finn_lutmu.transformations.exact_passes import apply_exact_passes
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import quiet
 
 
 def usage_of(design: dict[str, Any], layers: list[dict[str, Any]]) -> Usage:

@@ -8,8 +8,8 @@ from finn.util.basic import part_map
 from finn.util.platforms import DEFAULT_RES_LIMITS, platforms
 
 from finn_lutmu.build import Target
-from finn_lutmu.custom_op.resources import Resources
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.unit.resources import Resources
+from finn_lutmu.util.errors import LutmuError
 
 RESOURCE_NAMES = {"lut": "LUT", "bram18": "BRAM18", "uram": "URAM", "dsp": "DSP"}
 _LUTS_PER_DSP = 200  # the devices we target have 130 to 270 LUTs for each

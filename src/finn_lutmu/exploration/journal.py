@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from finn_lutmu.files import write_json
+from finn_lutmu.util.atomic import write_json
 
 JOURNAL_VERSION = 1
 

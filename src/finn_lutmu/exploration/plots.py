@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
 
-from finn_lutmu.custom_op.unit import Unit
+from finn_lutmu.unit.definition import Unit
 
 Row = dict[str, Any]
 

@@ -8,14 +8,14 @@ from typing import Any
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.config import LutmuConfig
-from finn_lutmu.custom_op.resources import estimate_resources
-from finn_lutmu.custom_op.shape import UnitShape, divisors, encoded_early
 from finn_lutmu.exploration.bench import usage_of
 from finn_lutmu.exploration.goal import RESOURCE_NAMES, Usage
 from finn_lutmu.exploration.sensitivity import Sensitivity
 from finn_lutmu.exploration.settings import Choice, Setting
 from finn_lutmu.fitting.split_dims import planned_streams
 from finn_lutmu.graph.layers import display_name, find_layer
+from finn_lutmu.unit.resources import estimate_resources
+from finn_lutmu.unit.shape import UnitShape, divisors, encoded_early
 
 _NEVER = 2**40  # cycles, for a unit whose streams are too wide under any folding
 _GRANULE = 4  # reshaping rounds a shared stream's width up to about this

@@ -15,7 +15,7 @@ from finn_lutmu.exploration.goal import PRICES, RESOURCE_NAMES, Goal, Usage
 from finn_lutmu.exploration.search import pareto
 from finn_lutmu.exploration.sensitivity import Sensitivity
 from finn_lutmu.exploration.settings import Choice, describe_setting
-from finn_lutmu.files import atomic, remove, write_texts
+from finn_lutmu.util.atomic import atomic, remove, write_texts
 
 PICK, NEAREST, BUILD, JOURNAL = "pick.yaml", "nearest.yaml", "build", "journal"
 FRONT, PLOT, SENSITIVITY = "front.csv", "front.png", "sensitivity.csv"

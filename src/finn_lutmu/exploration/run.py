@@ -7,13 +7,13 @@ from pathlib import Path
 
 from finn_lutmu.build import Target, claim
 from finn_lutmu.config import LutmuConfig, overlay
-from finn_lutmu.custom_op.source_files import checked_part
-from finn_lutmu.errors import LutmuError, suggest
 from finn_lutmu.exploration import results
 from finn_lutmu.exploration.bench import Bench
 from finn_lutmu.exploration.goal import PRICES, Goal, budget_for
 from finn_lutmu.exploration.results import Exploration
 from finn_lutmu.exploration.session import Session
+from finn_lutmu.unit.source_files import checked_part
+from finn_lutmu.util.errors import LutmuError, suggest
 
 
 def explore(

@@ -16,7 +16,6 @@ import numpy as np
 from qonnx.custom_op.registry import getCustomOp
 from scipy.special import log_softmax
 
-from finn_lutmu.custom_op.shape import UnitShape
 from finn_lutmu.data.samples import Samples
 from finn_lutmu.exploration.settings import Setting
 from finn_lutmu.fitting.observe import Observations, observe
@@ -32,6 +31,7 @@ from finn_lutmu.maddness.fit import fit_table
 from finn_lutmu.maddness.learn_trees import Product, learn_trees
 from finn_lutmu.maddness.quantise import quantise_table
 from finn_lutmu.maddness.trees import Trees
+from finn_lutmu.unit.shape import UnitShape
 
 _FIT_ROWS, _HELD_OUT_ROWS, _COLUMNS = 8192, 2048, 32
 _PROBE_RANKS = (0.05, 0.3, 0.6, 0.9)  # among the settings, by error

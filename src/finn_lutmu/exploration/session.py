@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from finn_lutmu.build import build, claim
-from finn_lutmu.build_folder import BuildFolder
 from finn_lutmu.config import LutmuConfig, overlay
-from finn_lutmu.errors import LutmuError
 from finn_lutmu.exploration import results
 from finn_lutmu.exploration.bench import Bench, usage_of
 from finn_lutmu.exploration.goal import Goal
@@ -30,8 +28,10 @@ from finn_lutmu.exploration.settings import (
 )
 from finn_lutmu.fitting.plan import LayerPlan
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.files import load_model
-from finn_lutmu.progress import quiet, say
+from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.util.build_folder import BuildFolder
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import quiet, say
 
 _QUICK_ROWS = 8192
 _POINTS_WITHIN_BUDGET, _POINTS_BEYOND = 6, 2

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.config import LayerConfig, LutmuConfig, options_of_layer, overlay
-from finn_lutmu.errors import LutmuError
 from finn_lutmu.fitting.plan import LayerPlan, plan_layers
+from finn_lutmu.util.errors import LutmuError
 
 _LENGTHS, _DEPTHS, _WIDTHS = (2, 4, 8, 16, 32), (1, 2, 3, 4, 5, 6), (2, 3, 4, 6)
 _MOST_LEAVES_PER_INPUT, _MOST_INPUTS_PER_LEVEL = 4, 8

@@ -15,10 +15,7 @@ from finn_lutmu import finn_compat
 from finn_lutmu.build import BuildFailure, Target, build, claim
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
-from finn_lutmu.build_folder import BuildFolder
 from finn_lutmu.config import LutmuConfig, overlay
-from finn_lutmu.custom_op.unit import Unit
-from finn_lutmu.errors import LutmuError, suggest
 from finn_lutmu.exploration.bench import Bench
 from finn_lutmu.exploration.perceptron import perceptron_flow
 from finn_lutmu.exploration.plots import Row
@@ -27,8 +24,11 @@ from finn_lutmu.exploration.settings import plan_settings
 from finn_lutmu.graph.accuracy import accuracy, predict
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import find_layer
-from finn_lutmu.progress import quiet
-from finn_lutmu.report.files import read_report
+from finn_lutmu.report.storage import read_report
+from finn_lutmu.unit.definition import Unit
+from finn_lutmu.util.build_folder import BuildFolder
+from finn_lutmu.util.errors import LutmuError, suggest
+from finn_lutmu.util.progress import quiet
 
 _OUT = Path("out")
 _PLAIN = {"prune": False, "encode_early": False, "fuse_encoders": False}  # no pass moves a tree

@@ -6,8 +6,6 @@ from itertools import product
 
 from qonnx.custom_op.registry import getCustomOp
 
-from finn_lutmu.custom_op.folding import cheapest_folding
-from finn_lutmu.custom_op.shape import UnitShape, divisors
 from finn_lutmu.exploration.goal import PRICES, Usage
 from finn_lutmu.exploration.plots import Row
 from finn_lutmu.exploration.pricing import resized, unit_usage, with_pruned_input
@@ -17,6 +15,8 @@ from finn_lutmu.exploration.studies import Study
 from finn_lutmu.finn_compat import MAX_STREAM_BITS
 from finn_lutmu.graph.layers import find_layer
 from finn_lutmu.graph.performance import resources_of
+from finn_lutmu.unit.folding import cheapest_folding
+from finn_lutmu.unit.shape import UnitShape, divisors
 
 _SETTING = Setting(codebook_length=8, tree_depth=4, table_bits=4)
 _FIXED_CODEBOOKS = 8

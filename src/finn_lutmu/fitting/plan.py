@@ -8,13 +8,13 @@ import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.config import LayerConfig, LutmuConfig, options_of_layer
-from finn_lutmu.custom_op.shape import division_problem
-from finn_lutmu.errors import LutmuError, suggest
 from finn_lutmu.graph.layers import display_name, matrix_layers, write_notes
 from finn_lutmu.graph.ops import describe, plain_type
 from finn_lutmu.graph.ops.matrix import ExactLayer
 from finn_lutmu.maddness.regression import MAX_TABLE_ROWS
 from finn_lutmu.maddness.trees import blocks_by_count, blocks_of_length
+from finn_lutmu.unit.shape import division_problem
+from finn_lutmu.util.errors import LutmuError, suggest
 
 MAX_TABLE_ENTRIES = 2**27
 _MAX_EXACT_INTEGER = 2**24  # FINN keeps integers in float32

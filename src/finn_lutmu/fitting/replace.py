@@ -5,8 +5,6 @@ import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.custom_op.lutmu import LUTMU
-from finn_lutmu.custom_op.node_format import write_unit
-from finn_lutmu.custom_op.unit import Activation, Rescale, Unit
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.fitting.observe import Observations
 from finn_lutmu.fitting.plan import LayerPlan
@@ -20,6 +18,8 @@ from finn_lutmu.maddness.fit import fit_table
 from finn_lutmu.maddness.learn_trees import Product, learn_trees
 from finn_lutmu.maddness.quantise import IntegerTable, quantise_table
 from finn_lutmu.maddness.trees import Trees
+from finn_lutmu.unit.definition import Activation, Rescale, Unit
+from finn_lutmu.unit.node_format import write_unit
 
 
 def _own_thresholding(layer: ExactLayer) -> Thresholding | None:

@@ -18,7 +18,7 @@ from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.channels import Stream, find_streams
 from finn_lutmu.graph.layers import display_name, find_layer
 from finn_lutmu.maddness.learn_trees import Product, learn_tied_trees
-from finn_lutmu.progress import track
+from finn_lutmu.util.progress import track
 
 _MOST_ROWS = 20_000  # a few dimensions are far easier to pin down than a table
 

@@ -5,7 +5,7 @@ import numpy as np
 from finn_lutmu.data.samples import Samples
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.ops import plain_type
-from finn_lutmu.progress import track
+from finn_lutmu.util.progress import track
 
 # Ops at the end of a classifier that leave the ranking of its scores as it is.
 _READOUTS = {"LabelSelect", "TopK", "ArgMax", "Softmax", "HWSoftmax", "LogSoftmax", "Sigmoid"}

@@ -8,12 +8,12 @@ from qonnx.core.datatype import DataType
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
-from finn_lutmu.custom_op.unit import Encoder
 from finn_lutmu.graph.layers import lookup_nodes
 from finn_lutmu.graph.ops import describe, plain_type
 from finn_lutmu.graph.ops.base import Selection
 from finn_lutmu.graph.ops.matrix import LookupLayer
 from finn_lutmu.maddness.trees import Trees
+from finn_lutmu.unit.definition import Encoder
 
 
 @dataclass(frozen=True)

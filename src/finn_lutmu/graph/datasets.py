@@ -12,12 +12,12 @@ from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.arrays import StoredData, checked_split
 from finn_lutmu.data.read import read_data
 from finn_lutmu.data.samples import Dataset, Samples, as_samples, divisor_for, prepare
-from finn_lutmu.errors import LutmuError
 from finn_lutmu.graph.accuracy import class_count, classes_of, predict_scores
 from finn_lutmu.graph.batches import BatchGraph, input_name, sample_shape
 from finn_lutmu.graph.ops.base import Flow
 from finn_lutmu.graph.ops.elementwise import Thresholding
-from finn_lutmu.progress import warn
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import warn
 
 _PROBE_SAMPLES, _PROBE_VALUES = 256, 2**22
 _SCALING_ADVICE = "Scale the data as in the model's training, for example with --input-scale."

@@ -3,8 +3,8 @@
 from itertools import product
 from typing import Any
 
-from finn_lutmu.custom_op.shape import divisors
 from finn_lutmu.finn_compat import MAX_STREAM_BITS
+from finn_lutmu.unit.shape import divisors
 
 
 def refold_mvau(op: Any, target_cycles: int, weight_width_max: int) -> None:

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from finn_lutmu.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError
 
 _TOTAL = r"Total On-Chip Power \(W\)"
 _FORMS = (

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from finn_lutmu.errors import LutmuError
-from finn_lutmu.files import atomic
+from finn_lutmu.util.atomic import atomic
+from finn_lutmu.util.errors import LutmuError
 
 CHECKPOINT_VERSION = 1
 

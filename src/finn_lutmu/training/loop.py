@@ -14,8 +14,6 @@ import torch
 from torch import Tensor, nn
 
 from finn_lutmu.data.samples import Samples
-from finn_lutmu.errors import LutmuError
-from finn_lutmu.progress import say, track
 from finn_lutmu.training import distributed
 from finn_lutmu.training.augment import Augmentation
 from finn_lutmu.training.checkpoint import (
@@ -27,6 +25,8 @@ from finn_lutmu.training.checkpoint import (
 from finn_lutmu.training.memory import freed_memory_kept
 from finn_lutmu.training.optimiser import Optimiser, Trained
 from finn_lutmu.training.precision import exact_and_repeatable, training_device
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import say, track
 
 SECONDS_BETWEEN_CHECKPOINTS = 60.0  # within an epoch; each epoch's end has one too
 _WARM_UP_SHARE = 0.05

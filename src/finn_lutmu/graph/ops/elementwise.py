@@ -10,9 +10,9 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 from torch import Tensor
 
-from finn_lutmu.custom_op.unit import Activation
 from finn_lutmu.graph.ops.base import Flow, Op, Selection, describes, to_tensor
 from finn_lutmu.graph.ops.matrix import read_activation
+from finn_lutmu.unit.definition import Activation
 
 _ARITHMETIC: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "Add": torch.add,

@@ -9,10 +9,10 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 from torch import Tensor
 
-from finn_lutmu.custom_op import node_format
-from finn_lutmu.custom_op.unit import Activation, Unit
 from finn_lutmu.graph.ops.base import Flow, Op, Selection, describes, to_tensor
 from finn_lutmu.graph.windows import Value, Windows, unfolded
+from finn_lutmu.unit import node_format
+from finn_lutmu.unit.definition import Activation, Unit
 
 
 def read_activation(op: Op, place: int, channels: int) -> Activation:

@@ -1,0 +1,1 @@
+"""Verification and synthesis of a finished build."""

@@ -1,0 +1,58 @@
+"""The `lutmu` command: its exit status and errors. See arguments/ and commands/ for the rest."""
+
+import argparse
+import importlib
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import NoReturn
+
+from finn_lutmu import finn_compat
+from finn_lutmu.cli.arguments import explore, hardware, models, report
+from finn_lutmu.util.errors import LutmuError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"lutmu: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="lutmu",
+        description="Replace FINN's matrix units with pruned, multiplier-free LUT-MUs.",
+        epilog="Exit status: 0 done, 1 a check failed, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"lutmu {version('finn-lutmu')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for module in (models, explore, hardware, report):
+        module.add_commands(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        finn_compat.require_finn()
+        with warnings.catch_warnings():
+            # What torch and Brevitas say of their own internals is nothing a user can act on.
+            warnings.simplefilter("ignore")
+            logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
+            # Only now: the commands import FINN, which takes seconds.
+            return importlib.import_module(f"{__name__}.commands.{options.command}").run(
+                options
+            )
+    except LutmuError as error:
+        print(f"lutmu: error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        print(f"lutmu: error: {error}. Check that path and the free space.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(
+            "lutmu: interrupted. The same command goes on from the last checkpoint.",
+            file=sys.stderr,
+        )
+        return 130

@@ -1,0 +1,38 @@
+"""Arguments of `lutmu explore`."""
+
+from pathlib import Path
+from typing import Any
+
+from finn_lutmu.cli.arguments.data import add_data_arguments
+from finn_lutmu.cli.arguments.values import positive
+
+
+def points(text: str) -> float:
+    return float(text.strip().removesuffix("%"))
+
+
+def add_commands(commands: Any) -> None:
+    explore = commands.add_parser("explore", help="search each layer's settings under a budget")
+    add = explore.add_argument
+    add("model", type=Path, metavar="MODEL.onnx", help="a quantised ONNX model")
+    add_data_arguments(explore)
+    add("--out", type=Path, metavar="DIR", help="the output folder (default: out/NAME-explore)")
+    add("--config", type=Path, metavar="FILE", help="LUT-MU options; those it states are held")
+
+    add = explore.add_argument_group("the goal").add_argument
+    add("--max-accuracy-drop", type=points, metavar="X", help="in percentage points (default: 1)")
+    add("--target-fps", type=positive(int), metavar="N", help="the frame rate to reach")
+    add("--part", help="the FPGA part, whose size is the budget")
+    add("--clock-mhz", type=positive(float), metavar="X", help="the clock rate")
+    for resource in ("LUT", "BRAM18", "DSP"):
+        add(f"--max-{resource.lower()}", type=int, metavar="N", help=f"the most {resource}s to use")
+    add("--minimise", choices=("area", "bits"), help="area (default), or table and weight bits")
+
+    add = explore.add_argument_group("the search").add_argument
+    add("--layers", metavar="all|NAMES", help="the layers that may be replaced (default: all)")
+    add("--replace-all", action="store_true", help="keep none of those layers exact")
+    add("--trials", type=positive(int), metavar="N", help="settings to fine-tune (default: 3)")
+    add("--epochs", type=int, metavar="N", help="epochs of fine-tuning in each trial")
+    add("--seed", type=int, metavar="N", help="the seed of all random choices")
+    add("--backend", choices=("hls", "rtl"), help="the kind of hardware source")
+    explore.set_defaults(prune=None)

@@ -1,0 +1,45 @@
+"""Arguments of the commands that take a model: build and eval."""
+
+from pathlib import Path
+from typing import Any
+
+from finn_lutmu.cli.arguments.data import add_data_arguments
+from finn_lutmu.cli.arguments.values import positive
+
+FLOWS = ("sfc", "resnet9", "resnet18", "resnet50")
+
+
+def _epochs(text: str) -> int:
+    return 0 if text.strip() == "0" else positive(int)(text)
+
+
+def add_commands(commands: Any) -> None:
+    _add_build(commands)
+    evaluate = commands.add_parser("eval", help="measure a model's accuracy")
+    evaluate.add_argument("model", type=Path, metavar="MODEL.onnx")
+    add_data_arguments(evaluate)
+
+
+def _add_build(commands: Any) -> None:
+    build = commands.add_parser("build", help="build a flow or an ONNX model with LUT-MUs")
+    add = build.add_argument
+    add("model", metavar="FLOW|MODEL.onnx", help=f"{', '.join(FLOWS)}, or a quantised ONNX model")
+    add_data_arguments(build)
+    add("--out", type=Path, metavar="DIR", help="the output folder (default: out/NAME)")
+    add("--config", type=Path, metavar="FILE", help="LUT-MU options in YAML or JSON")
+    add("--layers", metavar="all|NAMES", help="the layers to replace, with commas between them")
+    add("--epochs", type=int, metavar="N", help="epochs of fine-tuning; 0 fits only")
+    add("--target-fps", type=positive(int), metavar="N", help="the frame rate to fold for")
+    add("--backend", choices=("hls", "rtl"), help="the kind of hardware source")
+    add("--no-prune", dest="prune", action="store_false", default=None, help="keep all channels")
+    add("--seed", type=int, metavar="N", help="the seed of all random choices")
+    add("--folding", type=Path, metavar="FILE", help="a FINN folding file, with S and E")
+    add("--part", help="the FPGA part")
+    add("--clock-mhz", type=positive(float), metavar="X", help="the clock rate")
+    add("--board", help="with Vivado: go on to a bitstream for this FINN board")
+    flows = build.add_argument_group("flows only").add_argument
+    flows("--base-epochs", type=_epochs, metavar="N", help="epochs to train the base model")
+    flows("--width", type=positive(int), metavar="N", help="a ResNet's first channels (full: 64)")
+    flows("--image-size", type=positive(int), metavar="N", help="a ResNet's input height and width")
+    flows("--pretrained", action="store_true", default=None, help="start from timm's weights")
+    flows("--preset", choices=("paper",), help="fine-tune 25 epochs a layer, then 300 in all")

@@ -1,0 +1,93 @@
+"""`lutmu build`"""
+
+import os
+import sys
+import tempfile
+from argparse import Namespace
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from finn_lutmu.build import BuildFailure, Target, build, claim, rehearse
+from finn_lutmu.build_flows import FLOWS
+from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
+from finn_lutmu.cli.arguments.data import data_path
+from finn_lutmu.config import CONFIG_VARIABLE, LayerConfig, LutmuConfig, overlay
+from finn_lutmu.graph.datasets import dataset_for, untrained
+from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.report.terminal import render_report
+from finn_lutmu.training import distributed
+from finn_lutmu.unit.source_files import checked_part
+from finn_lutmu.util.errors import LutmuError, suggest
+
+_CONFIG_FLAGS = ("layers", "epochs", "backend", "prune", "seed", "input_scale", "adapt_images")
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def user_config(options: Namespace) -> LutmuConfig:
+    """The config file, with the command line's flags on top."""
+    file = options.config or os.environ.get(CONFIG_VARIABLE)
+    values = {name: getattr(options, name) for name in _CONFIG_FLAGS}
+    flags = LutmuConfig(**_given(data=data_path(options), **values))
+    return overlay(LutmuConfig.from_file(file), flags) if file else flags
+
+
+def _target(options: Namespace, default: Target) -> Target:
+    if options.folding and not options.folding.is_file():
+        raise LutmuError(f"there is no folding file at {options.folding}. Check the path.")
+    chosen = _given(
+        part=options.part and checked_part(options.part),
+        clock_mhz=options.clock_mhz,
+        fps=options.target_fps,
+        folding_file=options.folding,
+        board=options.board,
+    )
+    return replace(default, **chosen)
+
+
+def _build_model(options: Namespace, config: LutmuConfig, out: Path) -> dict[str, Any]:
+    source = Path(options.model)
+    if not source.suffix and not source.exists():
+        raise LutmuError(f"'{source}' is no file and no flow. {suggest(str(source), FLOWS)}")
+    FlowOptions.from_arguments(options).refuse(str(source))
+    target = _target(options, Target())
+    dataset_for(load_model(source), config)
+    with claim(out):
+        return build(source, out, config, target)
+
+
+def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict[str, Any]:
+    flow = FLOWS[options.model]
+    target = _target(options, flow.target)
+    with claim(out):
+        run = prepare_flow(flow, FlowOptions.from_arguments(options), user_config, out)
+        names_layers = isinstance(user_config.layers, tuple)
+        shapes_layers = user_config.model_fields_set & {"overrides", *LayerConfig.model_fields}
+        if names_layers or shapes_layers or target.folding_file or target.board:
+            with run.untrained_model() as source:
+                rehearse(source, run.config, target)
+        with nullcontext() if run.setup.recipe.epochs else untrained():
+            return build(run.base_model(), out, run.config, target)
+
+
+def run(options: Namespace) -> int:
+    config = user_config(options)
+    out = options.out or Path("out") / Path(options.model).stem
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            # Under torchrun, the other processes only help to train, and keep out of the results.
+            folder = Path(scratch) if distributed.rank() else out
+            report = (_build_flow if options.model in FLOWS else _build_model)(
+                options, config, folder
+            )
+    except BuildFailure as failure:
+        print(f"lutmu: error: {failure}", file=sys.stderr)
+        return 1
+    print(render_report(report))
+    print(f"The model and hardware sources are in {out}; the report is {out}/report/lutmu.html")
+    print(f"Next: lutmu verify {out}")
+    return 0

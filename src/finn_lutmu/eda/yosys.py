@@ -1,0 +1,66 @@
+"""Synthesises a folder of RTL for UltraScale+ with Yosys, and counts the cells."""
+
+import json
+import re
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from finn_lutmu.eda.programs import find_yosys
+from finn_lutmu.eda.templates import render
+from finn_lutmu.eda.tools import rtl_files, run_tool
+
+SCRIPT_FILES = _SCRIPT, _ROM_MAP = "synthesis.ys.j2", "lut_rom_map.v"
+# What each kind of cell counts as. Inverters, shift registers and LUT RAM all take LUTs.
+_WEIGHTS = {
+    "lut": {
+        r"LUT\d|LUT6_2|INV|SRL.*|RAM(32|64)X1S": 1,
+        r"RAM(32|64)X1D|RAM128X1S": 2,
+        r"RAM(32|64)M|RAM128X1D|RAM256X1S": 4,
+        r"RAM32M16|RAM64M8|RAM256X1D|RAM512X1S|RAM32X16DR8|RAM64X8SW": 8,
+    },
+    "ff": {r"FD.*": 1},
+    "bram18": {r"RAMB18.*": 1, r"RAMB36.*": 2},
+    "uram": {r"URAM.*": 1},
+    "dsp": {r"DSP.*": 1},
+}
+
+
+class Synthesis(NamedTuple):
+    lut: int
+    ff: int
+    bram18: int
+    uram: int
+    dsp: int
+    logic_depth: int  # LUTs, wide multiplexers and carry cells on the longest path
+
+
+def _count(module: dict[str, Any], weights: dict[str, int]) -> int:
+    return sum(
+        number * weight
+        for cell, number in module["num_cells_by_type"].items()
+        for pattern, weight in weights.items()
+        if re.fullmatch(pattern, cell)
+    )
+
+
+def synthesise(project: Path, tops: list[str], use_dsp: bool = True) -> list[Synthesis]:
+    """Each top module on its own. One run for many saves the seconds that Yosys takes to start."""
+    yosys = find_yosys()
+    with tempfile.TemporaryDirectory() as name:
+        # PyPI's Yosys runs in a sandbox that sees its working folder. Results are written there.
+        scratch = Path(shutil.copytree(project, Path(name) / "project"))
+        values = {"tops": tops, "files": rtl_files(scratch), "use_dsp": use_dsp}
+        (scratch / "script.ys").write_text(render(__package__, _SCRIPT, **values))
+        shutil.copy(Path(__file__).with_name(_ROM_MAP), scratch)
+        run_tool([*yosys, "-q", "script.ys"], scratch, name="Yosys")
+        modules = json.loads((scratch / "cells.json").read_text())["modules"]
+        depths = dict(re.findall(r"in (\w+) \(length=(\d+)", (scratch / "path.txt").read_text()))
+    return [
+        Synthesis(
+            **{key: _count(modules[f"\\{top}"], weights) for key, weights in _WEIGHTS.items()},
+            logic_depth=int(depths[top]),
+        )
+        for top in tops
+    ]

@@ -1,0 +1,1 @@
+"""A FINN graph as a torch module, with the autograd functions that train it."""

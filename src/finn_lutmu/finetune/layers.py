@@ -1,0 +1,111 @@
+"""Trainable stand-ins for thresholds and exact layers, and how each writes itself back."""
+
+from typing import Any
+
+import numpy as np
+from qonnx.core.datatype import DataType
+from torch import Tensor, nn
+
+from finn_lutmu.finetune.activation import TrainableActivation
+from finn_lutmu.finetune.integers import Integers
+from finn_lutmu.finetune.tuning import Tuning
+from finn_lutmu.graph.ops.elementwise import Thresholding
+from finn_lutmu.graph.ops.matrix import ExactLayer
+from finn_lutmu.graph.windows import Value
+from finn_lutmu.training.optimiser import Trained
+from finn_lutmu.unit.definition import Activation
+
+
+def exported(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def merged_columns(
+    whole: np.ndarray, trained: np.ndarray, columns: np.ndarray, axis: int
+) -> np.ndarray:
+    """The unpruned array, with the trained values in the columns that survive pruning."""
+    merged = np.array(whole, trained.dtype)
+    np.moveaxis(merged, axis, 0)[columns] = np.moveaxis(trained, axis, 0)
+    return merged
+
+
+class TwinLayer(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.activation: TrainableActivation | None = None
+
+    def rates(self) -> list[Trained]:
+        """Each parameter that is trained, with its share of the learning rate."""
+        raise NotImplementedError
+
+    def constrain(self) -> None:
+        """Called after each step, to bring the parameters back into their ranges."""
+
+    def write_back(self, op: Any, columns: np.ndarray) -> None:
+        """Store the parameters in the same op of the unpruned graph."""
+        raise NotImplementedError
+
+    def _activation_rates(self, tuning: Tuning) -> list[Trained]:
+        parameters = self.activation.parameters() if self.activation else ()
+        return [Trained(parameter, tuning.norm_rate) for parameter in parameters]
+
+    def _thresholds(self, whole: Activation, columns: np.ndarray) -> np.ndarray:
+        assert self.activation is not None
+        return merged_columns(whole.thresholds, exported(self.activation.thresholds()), columns, 0)
+
+
+class TwinThresholding(TwinLayer):
+    def __init__(self, op: Thresholding, tuning: Tuning) -> None:
+        super().__init__()
+        self._shape, self._tuning = op.batch_shape(op.outputs[0]), tuning
+        whole_inputs = op.model.get_tensor_datatype(op.inputs[0]).is_integer()
+        self.activation = TrainableActivation(op.activation, whole_inputs, tuning.margin)
+
+    def forward(self, x: Tensor) -> Tensor:
+        assert self.activation is not None
+        return self.activation(x.reshape(self._shape))
+
+    def rates(self) -> list[Trained]:
+        return self._activation_rates(self._tuning)
+
+    def write_back(self, op: Thresholding, columns: np.ndarray) -> None:
+        op.store_thresholds(self._thresholds(op.activation, columns))
+
+
+class TwinExactLayer(TwinLayer):
+    def __init__(self, op: ExactLayer, tuning: Tuning) -> None:
+        super().__init__()
+        self._op, self._tuning, self._shape = op, tuning, op.batch_shape(op.outputs[0])
+        weights, kind = op.constant(op.WEIGHTS), op.weight_type
+        self._bipolar = kind == DataType["BIPOLAR"]
+        if self._bipolar:
+            self.weights = Integers((weights + 1) / 2, 0, 1)
+        else:
+            self.weights = Integers(weights, *op.weight_range)
+        self.weights.requires_grad_(tuning.weight_rate > 0)
+        if op.activation:
+            self.activation = TrainableActivation(op.activation, True, tuning.margin)
+
+    def _matrix(self) -> Tensor:
+        return 2 * self.weights() - 1 if self._bipolar else self.weights()
+
+    def forward(self, x: Value) -> Tensor:
+        sums = self._op.accumulate(x, self._matrix())
+        if not self.training:
+            sums = sums.round()  # a GPU's convolution may go through inexact transforms
+        return (self.activation(sums) if self.activation else sums).reshape(self._shape)
+
+    def rates(self) -> list[Trained]:
+        return [
+            Trained(self.weights.latent, self._tuning.weight_rate),
+            *self._activation_rates(self._tuning),
+        ]
+
+    def constrain(self) -> None:
+        self.weights.constrain()
+
+    def write_back(self, op: ExactLayer, columns: np.ndarray) -> None:
+        weights = merged_columns(op.constant(op.WEIGHTS), exported(self._matrix()), columns, 1)
+        op.set_constant(op.WEIGHTS, weights)
+        if op.activation:
+            op.store_thresholds(self._thresholds(op.activation, columns))

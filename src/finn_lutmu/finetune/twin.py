@@ -1,0 +1,131 @@
+"""A FINN graph as a PyTorch module. In evaluation mode it gives the graph's own integers."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.transformation.infer_datatypes import InferDataTypes
+from torch import Tensor, nn
+
+from finn_lutmu.finetune.layers import TwinExactLayer, TwinLayer, TwinThresholding
+from finn_lutmu.finetune.lookup_layer import TwinLookupLayer
+from finn_lutmu.finetune.tuning import Tuning
+from finn_lutmu.graph.accuracy import score_tensor
+from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.channels import drop_unread_channels
+from finn_lutmu.graph.ops.base import Op
+from finn_lutmu.graph.ops.elementwise import Thresholding, mend_unsigned_thresholds
+from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer, MatrixOp
+from finn_lutmu.graph.windows import Value, Windows, unfolded
+from finn_lutmu.training.optimiser import Trained
+from finn_lutmu.util.errors import LutmuError
+
+_STAND_INS: dict[type[Op], Callable[[Any, Tuning], TwinLayer]] = {
+    ExactLayer: TwinExactLayer,
+    LookupLayer: TwinLookupLayer,
+    Thresholding: TwinThresholding,
+}
+
+
+def _downstream_of(ops: list[Op], kind: type[Op]) -> list[Op]:
+    """The ops of this kind, and all that depend on one."""
+    reached: list[Op] = []
+    tensors: set[str] = set()
+    for op in ops:
+        if isinstance(op, kind) or tensors.intersection(op.inputs):
+            reached.append(op)
+            tensors.update(op.outputs)
+    return reached
+
+
+def trainable_ops(graph: BatchGraph) -> list[Op]:
+    """The ops that gradients reach. What lies before an op that stops them stays as it is."""
+    ops = graph.ops_for([score_tensor(graph)])
+    for op in _downstream_of(ops, LookupLayer):
+        if not op.differentiable:
+            raise LutmuError(
+                f"node {op.node.name} is of the type {op.node.op_type}, which training cannot pass "
+                "through. Set epochs to 0, or keep the layers before it exact."
+            )
+    stopped = graph.ops_for(name for op in ops if not op.differentiable for name in op.outputs)
+    return [op for op in _downstream_of(ops, MatrixOp) if op not in stopped]
+
+
+def _on_cpu(op: Op) -> Callable[..., Any]:
+    """Run an op that is not trained as the graph does, wherever the batch is."""
+
+    def moved(value: Value, device: torch.device) -> Value:
+        return (
+            value.over(value.image.to(device)) if isinstance(value, Windows) else value.to(device)
+        )
+
+    def run(*values: Value) -> Any:
+        device = (values[0].image if isinstance(values[0], Windows) else values[0]).device
+        results = op.run(*(moved(value, torch.device("cpu")) for value in values))
+        if isinstance(results, tuple):
+            return tuple(moved(result, device) for result in results)
+        return moved(results, device)
+
+    return run
+
+
+def _tunings(graph: BatchGraph, ops: list[Op], tuning: Tuning) -> dict[Op, Tuning]:
+    # A margin helps the trees. In the exact layers after them it only makes gradients explode.
+    early = graph.ops_for(op.outputs[0] for op in ops if isinstance(op, LookupLayer))
+    tunings = {op: tuning if op in early else replace(tuning, margin=0.0) for op in ops}
+    if ops and isinstance(last := ops[-1], ExactLayer) and not last.activation:
+        # No normalisation follows, so a step moves its sums as far as the layer is wide.
+        share = min(1.0, tuning.score_inputs / len(last.constant(last.WEIGHTS)))
+        tunings[last] = replace(tunings[last], weight_rate=tuning.weight_rate * share)
+    return tunings
+
+
+class Twin(nn.Module):
+    """Runs a pruned copy of the model, so columns that pruning will drop cost nothing.
+
+    The first batch in training mode calibrates it.
+    """
+
+    def __init__(self, model: ModelWrapper, tuning: Tuning | None = None) -> None:
+        super().__init__()
+        self._whole, pruned = model, copy.deepcopy(model)
+        self._selections = drop_unread_channels(pruned)
+        self.graph = BatchGraph(pruned)
+        self.scores = score_tensor(self.graph)
+        trainable = trainable_ops(self.graph)
+        trained = [op for op in trainable if type(op) in _STAND_INS]
+        tunings = _tunings(self.graph, trained, tuning or Tuning())
+        self._layers = {op: _STAND_INS[type(op)](op, tunings[op]) for op in trained}
+        self.layers = nn.ModuleList(self._layers.values())
+        self._runners: dict[Op, Callable[..., Any]] = {
+            op: self._layers.get(op, op.run) if op in trainable else _on_cpu(op)
+            for op in self.graph.ops
+        }
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(batch, classes)"""
+        return unfolded(self.graph.trace(x, [self.scores], self._runners.__getitem__)[0]).flatten(1)
+
+    def rates(self) -> list[Trained]:
+        return [pair for layer in self._layers.values() for pair in layer.rates()]
+
+    def constrain(self) -> None:
+        for layer in self._layers.values():
+            layer.constrain()
+
+    def export(self) -> ModelWrapper:
+        """A copy of the unpruned model with the trained parameters."""
+        model = copy.deepcopy(self._whole)
+        for op, whole in zip(self.graph.ops, BatchGraph(model).ops, strict=True):
+            if op in self._layers:
+                width = model.get_tensor_shape(op.outputs[0])[-1]
+                selection = self._selections.get(op.outputs[0])
+                columns = selection.along(width) if selection else np.arange(width)
+                self._layers[op].write_back(whole, columns)
+        model = model.transform(InferDataTypes())
+        mend_unsigned_thresholds(model)
+        return model

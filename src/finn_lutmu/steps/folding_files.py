@@ -1,0 +1,98 @@
+"""S and E in FINN's folding files, which FINN itself neither checks nor writes."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from finn.transformation.general import ApplyConfig
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.custom_op.registry import getCustomOp
+
+from finn_lutmu.graph.layers import unit_nodes, write_notes
+from finn_lutmu.graph.performance import hardware_ops
+from finn_lutmu.util.atomic import write_json
+from finn_lutmu.util.errors import LutmuError, suggest
+
+_INSERTED_LATER = ("StreamingFIFO", "StreamingDataWidthConverter")
+_FOLDING_ATTRIBUTES = (
+    *("S", "E", "PE", "SIMD", "parallel_window", "ram_style", "ram_style_thresholds", "resType"),
+    *("mem_mode", "runtime_writeable_weights", "depth_trigger_uram", "depth_trigger_bram"),
+)
+
+
+def read_folding(path: Path, model: ModelWrapper) -> dict[str, Any]:
+    """Read a folding file as FINN will, and refuse what FINN would skip in silence."""
+    try:
+        folding = json.loads(path.read_text())
+    except OSError as error:
+        raise LutmuError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    except ValueError as error:
+        raise LutmuError(f"{path} is not plain UTF-8 JSON, as FINN needs: {error}") from None
+    if not isinstance(folding, dict) or not all(isinstance(v, dict) for v in folding.values()):
+        raise LutmuError(f"{path} should map node names to their attributes.")
+    ops = hardware_ops(model)
+    for name, attributes in folding.items():
+        if name == "Defaults" or name.startswith(_INSERTED_LATER):
+            continue
+        if name not in ops:
+            raise LutmuError(f"{path}: '{name}' matches no node. {suggest(name, ops)}")
+        known = ops[name].get_nodeattr_types()
+        for key, value in attributes.items():
+            if key not in known:
+                choices = [choice for choice in _FOLDING_ATTRIBUTES if choice in known]
+                raise LutmuError(
+                    f"{path}: {name} has no attribute '{key}'. {suggest(key, choices)}"
+                )
+            if key in ("S", "E") and (type(value) is not int or value < 1):
+                raise LutmuError(f"{path}: {name} has {key} = {value!r}. Give a positive integer.")
+    return folding
+
+
+def fix_folding(model: ModelWrapper, folding: dict[str, Any]) -> None:
+    """Mark the file's S and E as chosen, so that folding works out only what is left."""
+    for node in unit_nodes(model):
+        chosen = folding.get(node.name, {})
+        write_notes(node, **{f"fixed_{key}": chosen[key] for key in ("S", "E") if key in chosen})
+
+
+def apply_folding(model: ModelWrapper, folding: dict[str, Any], path: Path) -> ModelWrapper:
+    try:
+        model = model.transform(ApplyConfig(folding))
+        for node in unit_nodes(model):
+            getCustomOp(node).buildable_shape()
+    except (LutmuError, ValueError, TypeError, AssertionError, AttributeError) as error:
+        raise LutmuError(f"{path}: {error}") from None
+    for name, op in hardware_ops(model).items():
+        try:
+            op.get_folded_input_shape(), op.get_folded_output_shape()
+            pe = op.get_nodeattr("PE") if "PE" in op.get_nodeattr_types() else 1
+            fits = op.get_normal_output_shape()[-1] % pe == 0 or name.startswith("LabelSelect")
+        except (AssertionError, ZeroDivisionError):
+            fits = False
+        if not fits:
+            raise LutmuError(
+                f"{path}: the folding of {name} does not divide its "
+                f"{op.get_normal_input_shape()[-1]} inputs and {op.get_normal_output_shape()[-1]} "
+                "outputs. Pruning changes these; start from the build's auto_folding_config.json."
+            )
+    return model
+
+
+def write_folding(model: ModelWrapper, path: Path) -> None:
+    folding: dict[str, Any] = {"Defaults": {}}
+    for name, op in hardware_ops(model).items():
+        keys = [key for key in _FOLDING_ATTRIBUTES if key in op.get_nodeattr_types()]
+        folding[name] = {key: op.get_nodeattr(key) for key in keys}
+    write_json(path, folding)
+
+
+def complete_folding_files(model: ModelWrapper, folder: Path) -> None:
+    """Add S and E to the folding files that FINN wrote in a build's folder."""
+    for name in ("applied_folding_config.json", "final_hw_config.json", "auto_folding_config.json"):
+        for path in filter(Path.is_file, (folder / name, folder / "report" / name)):
+            folding = json.loads(path.read_text())
+            for node in unit_nodes(model):
+                op = getCustomOp(node)
+                values = {key: op.get_nodeattr(key) for key in op.FOLDING}
+                folding.setdefault(node.name, {}).update(values)
+            write_json(path, folding)

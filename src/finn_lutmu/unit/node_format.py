@@ -1,0 +1,194 @@
+"""How a unit is stored in an ONNX node. docs/formats.md describes the same for users."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from qonnx.core.datatype import BaseDataType, DataType
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.maddness.trees import MAX_DEPTH, Trees
+from finn_lutmu.unit.definition import Activation, Encoder, Rescale, Unit
+from finn_lutmu.util.errors import LutmuError
+
+FORMAT_VERSION = 1
+TABLE, SPLIT_DIMS, SPLIT_VALUES, FINISH = 1, 2, 3, 4  # places among the node's inputs
+
+ENCODER_ATTRIBUTES: dict[str, tuple] = {
+    "format_version": ("i", True, 0),
+    "MW": ("i", True, 0),
+    "MH": ("i", True, 0),
+    "codebooks": ("i", True, 0),
+    "tree_depth": ("i", True, 0),
+    "input_groups": ("i", False, 1),
+    "numInputVectors": ("ints", False, [1]),
+    "inputDataType": ("s", True, ""),
+    "outputDataType": ("s", True, ""),
+    "S": ("i", False, 1),
+}
+ATTRIBUTES: dict[str, tuple] = {
+    **ENCODER_ATTRIBUTES,
+    "positions": ("i", False, 1),
+    "tableDataType": ("s", True, ""),
+    "accDataType": ("s", True, ""),
+    "numSteps": ("i", False, 0),
+    "ActVal": ("i", False, 0),
+    "output_depth": ("i", False, 1),
+    "output_shift": ("i", False, 0),
+    "E": ("i", False, 1),
+    "ram_style": ("s", False, "auto", {"auto", "distributed", "block", "ultra"}),
+}
+
+_ANY_INTEGER = range(-(2**30), 2**30)
+_Tensor = tuple[np.ndarray, BaseDataType]
+TensorLookup = Callable[[str], np.ndarray | None]
+
+
+def _tree_tensors(trees: Trees) -> list[_Tensor]:
+    return [(trees.split_dims, DataType["UINT32"]), (trees.split_values, DataType["INT32"])]
+
+
+def _write(
+    model: ModelWrapper, op: Any, encoder: Encoder, tensors: list[_Tensor], **attributes: Any
+) -> None:
+    attributes.update(
+        format_version=FORMAT_VERSION,
+        MW=encoder.inputs,
+        codebooks=len(encoder.input_dims),
+        tree_depth=encoder.trees.depth,
+        input_groups=encoder.input_groups,
+        inputDataType=encoder.input_type.name,
+    )
+    for name, value in attributes.items():
+        op.set_nodeattr(name, value)
+    for name, (values, datatype) in zip(op.onnx_node.input[1:], tensors, strict=True):
+        model.set_initializer(name, values.astype(np.float32))
+        model.set_tensor_datatype(name, datatype)
+    model.set_tensor_datatype(op.onnx_node.output[0], DataType[attributes["outputDataType"]])
+
+
+def write_encoder(model: ModelWrapper, op: Any, encoder: Encoder) -> None:
+    bits = encoder.trees.split_dims.size
+    _write(model, op, encoder, _tree_tensors(encoder.trees), MH=bits, outputDataType="BINARY")
+
+
+def write_unit(model: ModelWrapper, op: Any, unit: Unit) -> None:
+    """Store the unit in the op's node and its tensors. Folding is left as it is."""
+    finish, table_type = unit.finish, DataType[f"UINT{unit.table_bits}"]
+    attributes = {
+        "MH": unit.table.shape[2],
+        "positions": unit.positions,
+        "tableDataType": table_type.name,
+        "accDataType": unit.accumulator_type.name,
+        "outputDataType": unit.output_type.name,
+    }
+    if isinstance(finish, Activation):
+        steps = finish.thresholds.shape[1]
+        attributes.update(numSteps=steps, ActVal=finish.bias, output_depth=finish.depth)
+        last = finish.thresholds, DataType["FLOAT32"]
+    else:
+        attributes.update(numSteps=0, output_shift=finish.shift)
+        last = finish.offsets, DataType["INT32"]
+    tensors = [(unit.table, table_type), *_tree_tensors(unit.trees), last]
+    _write(model, op, unit, tensors, **attributes)
+
+
+def check_version(op: Any) -> None:
+    version = op.get_nodeattr("format_version")
+    if version != FORMAT_VERSION:
+        raise LutmuError(
+            f"node {op.onnx_node.name} has LUTMU format version {version}, and this finn-lutmu "
+            f"reads version {FORMAT_VERSION}. Upgrade finn-lutmu."
+        )
+
+
+class _Reader:
+    """Loads the parts of a node, and checks each."""
+
+    def __init__(self, op: Any, tensor: TensorLookup) -> None:
+        self._node, self._attribute, self._tensor = op.onnx_node, op.get_nodeattr, tensor
+        present = {entry.name for entry in self._node.attribute}
+        self.require("format_version" in present, "it has no format_version")
+        check_version(op)
+        missing = [key for key, entry in op.ATTRIBUTES.items() if entry[1] and key not in present]
+        self.require(not missing, f"it lacks the attributes {', '.join(missing)}")
+        count, wanted = len(self._node.input), len(op.INPUTS)
+        self.require(count == wanted, f"it has {count} inputs, not {wanted}")
+        self.require(min(map(self._attribute, ("MW", "MH", "codebooks"))) >= 1, "a size is below 1")
+
+    def require(self, holds: object, fault: str) -> None:
+        if not holds:
+            raise LutmuError(f"node {self._node.name} is damaged: {fault}. Build the model again.")
+
+    def datatype(self, role: str) -> BaseDataType:
+        try:
+            return DataType[self._attribute(f"{role}DataType")]
+        except (KeyError, ValueError) as error:
+            raise LutmuError(f"node {self._node.name} has an unknown datatype: {error}") from None
+
+    def reals(self, place: int, what: str, shape: tuple[int, ...]) -> np.ndarray:
+        values = np.asarray(self._tensor(self._node.input[place]), np.float32)
+        self.require(values.shape == shape, f"its {what} has shape {values.shape}, not {shape}")
+        self.require(not np.isnan(values).any(), f"its {what} holds NaN")
+        return values
+
+    def integers(self, place: int, what: str, shape: tuple[int, ...], span: range) -> np.ndarray:
+        values = self.reals(place, what, shape)
+        inside = span.start <= values.min() and values.max() < span.stop
+        self.require(inside, f"its {what} goes outside {span.start} to {span.stop - 1}")
+        integers = values.astype(np.int32)
+        self.require((integers == values).all(), f"its {what} holds fractions")
+        return integers
+
+    def trees(self, place: int, positions: int) -> Trees:
+        inputs, codebooks, depth = map(self._attribute, ("MW", "codebooks", "tree_depth"))
+        self.require(1 <= depth <= MAX_DEPTH, f"tree_depth is {depth}, not 1 to {MAX_DEPTH}")
+        divides = positions >= 1 and inputs % positions == codebooks % positions == 0
+        self.require(divides, "positions does not divide its sizes")
+        count = codebooks // positions
+        return Trees(
+            self.integers(place, "split_dims", (count, depth), range(inputs // positions)),
+            self.integers(place + 1, "split_values", (count, 2**depth - 1), _ANY_INTEGER),
+        )
+
+    def finish(self) -> Activation | Rescale:
+        outputs, steps, bias, depth, shift = map(
+            self._attribute, ("MH", "numSteps", "ActVal", "output_depth", "output_shift")
+        )
+        output_type = self.datatype("output")
+        self.require(0 <= shift < 32, f"output_shift is {shift}, not 0 to 31")
+        if depth != 1:
+            whole = 1 < depth <= MAX_DEPTH and outputs % depth == 0 and steps == 2 ** (depth - 1)
+            self.require(whole and output_type.name == "BINARY", "output_depth belies its outputs")
+        if not steps:
+            return Rescale(shift, self.integers(FINISH, "offsets", (outputs,), _ANY_INTEGER))
+        thresholds = self.reals(FINISH, "thresholds", (outputs, steps))
+        return Activation(thresholds, bias, output_type, depth)
+
+    def check_groups(self, encoder: Encoder) -> None:
+        groups = self._attribute("input_groups")
+        self.require(groups in (1, encoder.input_groups), "input_groups belies split_dims")
+
+
+def read_encoder(op: Any, tensor: TensorLookup) -> Encoder:
+    reader = _Reader(op, tensor)
+    encoder = Encoder(op.get_nodeattr("MW"), reader.datatype("input"), reader.trees(1, 1))
+    reader.require(op.get_nodeattr("MH") == encoder.trees.split_dims.size, "MH belies its trees")
+    reader.require(encoder.input_type.bitwidth() > 1, "its inputs are single bits already")
+    reader.check_groups(encoder)
+    return encoder
+
+
+def read_unit(op: Any, tensor: TensorLookup) -> Unit:
+    """Load and check a unit, given a look-up of tensors by name."""
+    reader, attribute = _Reader(op, tensor), op.get_nodeattr
+    trees, bits = (
+        reader.trees(SPLIT_DIMS, attribute("positions")),
+        reader.datatype("table").bitwidth(),
+    )
+    reader.require(2 <= bits <= 16, f"its table has {bits} bits, not 2 to 16")
+    shape = attribute("codebooks"), 2**trees.depth, attribute("MH")
+    table = reader.integers(TABLE, "table", shape, range(2**bits))
+    unit = Unit(attribute("MW"), reader.datatype("input"), trees, table, bits, reader.finish())
+    reader.check_groups(unit)
+    return unit

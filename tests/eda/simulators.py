@@ -1,0 +1,20 @@
+"""Runs a unit whose code has been generated, in the simulator of its back end."""
+
+from pathlib import Path
+
+import numpy as np
+
+from finn_lutmu.eda import cpp_simulation, verilator
+from finn_lutmu.eda.rtl_simulation import measure
+
+
+def run_in_hardware(op, x):
+    """RTL must also lint cleanly, withstand stalls and take exactly S x E cycles a vector."""
+    folder, name = Path(op.get_nodeattr("code_gen_dir_ipgen")), op.onnx_node.name
+    if op.onnx_node.op_type.endswith("_hls"):
+        return op.simulate(cpp_simulation.compile_project(folder, name, folder), x)
+    verilator.lint(folder, name)
+    measured, shape = measure(folder, name, [op], x.reshape(-1, x.shape[-1])), op.unit_shape()
+    assert np.array_equal(measured.stalled, measured.steady)
+    assert set(measured.intervals) == {shape.S * shape.E}
+    return measured.steady.reshape(*x.shape[:-1], -1)
