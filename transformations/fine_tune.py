@@ -1,30 +1,58 @@
 """Trains a network with LUT-MUs to win back what substitution lost."""
 
 import json
+from collections.abc import Callable
 
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.base import Transformation
 
-from finn_lutmu.config import LutmuConfig
-from finn_lutmu.finetune.schedules import FineTuning
+from finn_lutmu.config import LutmuConfig, overlay
+from finn_lutmu.finetune.schedules import FineTuning, Record
 from finn_lutmu.graph.datasets import dataset_for
-from finn_lutmu.graph.layers import TRAINING_RECORD
+from finn_lutmu.graph.layers import TRAINING_RECORD, training_record
 
 
 class FineTune(Transformation):
     """Train tables, split values, thresholds and exact weights on `config.data`.
 
     `exact` is the network before substitution. The result is never worse on validation data than
-    the model given. Apply it before pruning.
+    the model given. Apply it before pruning. `on_progress` is given the model as it stands, every
+    few minutes of a run that keeps checkpoints.
     """
 
-    def __init__(self, exact: ModelWrapper, config: LutmuConfig) -> None:
+    def __init__(
+        self,
+        exact: ModelWrapper,
+        config: LutmuConfig,
+        on_progress: Callable[[ModelWrapper], None] | None = None,
+    ) -> None:
         super().__init__()
-        self._exact, self._config = exact, config
+        self._exact, self._config, self._on_progress = exact, config, on_progress
 
     def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
-        if self._config.epochs:
-            data = dataset_for(model, self._config)
-            model, record = FineTuning(self._exact, data, self._config).run(model)
-            model.set_metadata_prop(TRAINING_RECORD, json.dumps(record))
-        return model, False
+        if not self._config.epochs:
+            return model, False
+        earlier, config = training_record(model), self._config
+        if earlier:  # go on with other batches, and fit nothing afresh
+            seed = (config.seed + len(earlier["curve"])) % 2**32
+            config = overlay(config, LutmuConfig(seed=seed, schedule="joint"))
+
+        def recorded(trained: ModelWrapper, record: Record) -> ModelWrapper:
+            trained.set_metadata_prop(TRAINING_RECORD, json.dumps(_continued(earlier, record)))
+            return trained
+
+        run = FineTuning(self._exact, dataset_for(model, config), config)
+        if report := self._on_progress:
+            run.on_progress = lambda *progress: report(recorded(*progress))
+        return recorded(*run.run(model)), False
+
+
+def _continued(earlier: Record | None, record: Record) -> Record:
+    if not earlier or earlier["metric"] != record["metric"]:
+        return record
+    stage = f"from epoch {len(earlier['curve'])}"
+    return record | {
+        "fitted": earlier["fitted"],
+        "seconds": earlier["seconds"] + record["seconds"],
+        "curve": earlier["curve"] + [epoch | {"stage": stage} for epoch in record["curve"]],
+    }

@@ -1,65 +1,110 @@
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from finn_lutmu.finetune.lookup import look_up
-from finn_lutmu.finetune.soft_trees import SoftTrees, look_up_densely
+from finn_lutmu.finetune.soft_trees import (
+    SoftTrees,
+    look_up_densely,
+    nodes_on_paths,
+    sides_of_decisions,
+)
+from finn_lutmu.finetune.sparse_lookup import look_up_sparsely
 from finn_lutmu.graph.windows import Windows
 from tests import reference
 
 PAIRS = st.tuples(st.integers(1, 3), st.integers(1, 2))
+BOTH = pytest.mark.parametrize("look_up", [look_up_densely, look_up_sparsely])
 
 
-def results(function, seed, depth, codebooks, columns, top, geometry, fixed):
-    random = torch.Generator().manual_seed(seed)
-    image = torch.randint(8, (14, 7, 6, 9), generator=random).float().requires_grad_(not fixed)
-    x = Windows(image, *geometry)
-    dims = torch.randint(9, (codebooks, depth), generator=random)
-    values = (7 * torch.rand(codebooks, 2**depth - 1, generator=random)).requires_grad_(not fixed)
-    shape = x.positions * codebooks, 2**depth, columns
-    table = torch.randint(4, shape, generator=random).float() * (top // 3)
+def soft_trees(dims, values, widths):
+    dims, values = np.array(dims), np.array(values, np.float32)
+    every = np.tile(dims, (len(values) // len(dims), 1))
+    return SoftTrees(
+        torch.tensor(dims),
+        torch.tensor(values[:, nodes_on_paths(dims.shape[1])]),
+        torch.zeros(every.shape, requires_grad=True),
+        torch.tensor(widths, dtype=torch.float32),
+        torch.tensor(sides_of_decisions(every, values)),
+    )
+
+
+def results(look_up, seed, depth, count, columns, top, geometry, by_level, batch=14):
+    random = np.random.default_rng(seed)
+    image = torch.tensor(random.integers(8, size=(batch, 7, 6, 9))).float().requires_grad_()
+    x, dims = Windows(image, *geometry), random.integers(9, size=(count, depth))
+    values = random.integers(7, size=(x.positions * count, 2**depth - 1)) + 0.5
+    if by_level:
+        values = values[:, np.log2(np.arange(1, 2**depth)).astype(int)]
+    table = torch.tensor(random.integers(16, size=(len(values), 2**depth, columns)) * (top // 15.0))
+    table = table.float()
     table[0, 0, 0] = top
-    table.requires_grad_()
-    trees = SoftTrees(dims, values, 1 + torch.rand(codebooks, depth, generator=random))
-    sums = function(x, trees, table)
-    sums.backward(torch.randn(sums.shape, generator=random))
-    each_tree = list(zip(dims.tolist(), values.tolist(), strict=True))
+    trees = soft_trees(dims, values, 1 + random.random((count, depth)))
+    sums = look_up(x, trees, table.requires_grad_())
+    # Bytes hold whole gradients up to 127 without loss.
+    gradient = torch.tensor(random.integers(-20, 128, size=sums.shape)).float()
+    gradient[0, 0] = 127
+    sums.backward(gradient)
+
+    every = list(zip(np.tile(dims, (x.positions, 1)).tolist(), values.tolist(), strict=True))
     leaves = [
-        [reference.leaf_of(pixel, *tree) for pixel in window for tree in each_tree]
+        [reference.leaf_of(window[book // count], *tree) for book, tree in enumerate(every)]
         for window in x.view().reshape(len(sums), -1, 9)[:20].tolist()
     ]
     assert torch.equal(sums[:20], table[torch.arange(len(table)), torch.tensor(leaves)].sum(1))
-    return [sums.detach(), table.grad, *([] if fixed else [image.grad, values.grad])]
+    return [sums.detach(), table.grad, image.grad, trees.shifts.grad]
+
+
+def assert_alike(*case):
+    for actual, wanted in zip(
+        results(look_up_sparsely, *case), results(look_up_densely, *case), strict=True
+    ):
+        assert np.allclose(actual, wanted, rtol=1e-3, atol=1e-3 * wanted.abs().max().item())
 
 
 @given(
     st.integers(0, 999),
+    st.sampled_from([(1, 5), (2, 32), (3, 70), (4, 16), (4, 128), (5, 7), (6, 3)]),
     st.integers(1, 6),
-    st.integers(1, 4),
-    st.sampled_from([5, 16, 37]),
-    st.sampled_from([15, 1023 * 64]),  # sums of the second outgrow int16
+    st.sampled_from([15, 255, 65535]),
     st.tuples(PAIRS, PAIRS, PAIRS).map(lambda sizes: (sizes[0][::-1], *sizes[1:])),
     st.booleans(),
 )
-def test_the_kernels_give_what_autograd_derives(seed, depth, books, columns, top, geometry, fixed):
-    case = seed, depth, books, columns, top, geometry, fixed
-    for actual, wanted in zip(
-        results(look_up, *case), results(look_up_densely, *case), strict=True
-    ):
-        assert np.allclose(actual, wanted, rtol=1e-3, atol=2e-3 * wanted.abs().max().item())
+def test_the_kernels_give_what_autograd_derives(seed, sizes, count, top, shape, by_level):
+    depth, columns = sizes
+    assert_alike(seed, depth, count, columns, top, shape, by_level)
 
 
-def test_a_decisions_gradient_is_the_difference_that_flipping_it_makes():
-    x = torch.tensor([[0.0, 1.0]], requires_grad=True)
-    trees = SoftTrees(torch.tensor([[0, 1]]), torch.full((1, 3), 0.5), torch.ones(1, 2))
-    look_up(x, trees, torch.tensor([[[1.0], [4.0], [9.0], [16.0]]])).sum().backward()
-    assert torch.allclose(x.grad, torch.tensor([[16.0 - 4, 4 - 1]]) / 1.25**2)
+@pytest.mark.parametrize(("count", "batch"), [(2, 200), (9000, 1)])
+def test_no_16_bit_sum_overflows(count, batch):
+    assert_alike(0, 1, count, 5, 15, ((1, 1), (1, 1), (1, 1)), True, batch)
+
+
+def input_gradient(look_up, inputs, trees, table):
+    x = torch.tensor([[[inputs]]], requires_grad=True)
+    windows = Windows(x, (1, 1), (1, 1), (1, 1))
+    look_up(windows, trees, torch.tensor(table).view(1, -1, 1)).sum().backward()
+    return x.grad.flatten().tolist()
+
+
+@BOTH
+def test_a_decisions_gradient_is_the_difference_that_flipping_it_makes(look_up):
+    trees = soft_trees([[0, 1]], [[0.5] * 3], [[2, 2]])
+    gradient = input_gradient(look_up, [0.0, 1.0], trees, [1.0, 4.0, 9.0, 15.0])
+    assert gradient == pytest.approx([(15 - 4) * 0.375, (4 - 1) * 0.375], rel=0.01)
+
+
+@BOTH
+def test_an_input_that_is_read_twice_crosses_one_value_at_a_time(look_up):
+    trees = soft_trees([[0, 0]], [[3.5, 0.5, 7.5]], [[1, 1]])
+    gradient = input_gradient(look_up, [3.0], trees, [1.0, 4.0, 9.0, 15.0])
+    assert gradient == pytest.approx([(9 - 4) * 0.5], rel=0.01)
 
 
 def test_threads_change_no_bit(monkeypatch):
-    case = 0, 5, 4, 37, 15, ((3, 3), (1, 1), (1, 1)), False
-    alone = results(look_up, *case)
-    monkeypatch.setattr("finn_lutmu.training.threads._LEAST_WORK", 1)
+    case = 0, 5, 9, 70, 15, ((3, 3), (1, 1), (1, 1)), False
+    alone = results(look_up_sparsely, *case)
+    monkeypatch.setattr("finn_lutmu.graph.threads._LEAST_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert all(map(torch.equal, results(look_up, *case), alone))
+    assert all(map(torch.equal, results(look_up_sparsely, *case), alone))

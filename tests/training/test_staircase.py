@@ -11,7 +11,7 @@ def results(function, seed, rows, channels, steps):
     gain = (0.2 + steps / 3 * torch.rand(channels, generator=random)).requires_grad_()
     bias = (steps * torch.rand(channels, generator=random)).requires_grad_()
     running = [torch.full((channels,), 490.0), torch.full((channels,), 300.0)]
-    counts = function(x, gain, bias, running, Stairs(steps, seed % 3))
+    counts = function(x, gain, bias, running, Stairs(steps, -(seed % 3), steps + 1 + seed % 3))
     counts.backward(torch.randn(rows, channels, generator=random))
     return counts.detach(), x.grad, gain.grad, bias.grad, *running
 

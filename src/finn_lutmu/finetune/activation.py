@@ -9,6 +9,7 @@ import torch
 from qonnx.core.datatype import DataType
 from torch import Tensor, nn
 
+from finn_lutmu.maddness.kernels import count_thresholds
 from finn_lutmu.training.staircase import EPSILON, Stairs, count_levels
 from finn_lutmu.unit.definition import Activation
 
@@ -57,7 +58,8 @@ class TrainableActivation(nn.Module):
         self._initial, self._whole_inputs = activation, whole_inputs
         self._calibrated = False
         channels, self._steps = activation.thresholds.shape
-        self._stairs = Stairs(self._steps, margin * self._steps)
+        beyond = margin * self._steps
+        self._stairs = Stairs(self._steps, 0.5 - beyond, self._steps + 0.5 + beyond)
         self.log_gain = nn.Parameter(torch.zeros(channels))
         self.bias = nn.Parameter(torch.zeros(channels))
         for name in ("mean", "variance", "levels_per_deviation"):
@@ -98,6 +100,10 @@ class TrainableActivation(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if self.training:
             counts = self._normalised_counts(x.flatten(0, -2)).view(x.shape)
+        elif x.is_cpu:
+            by_step = self.thresholds().T.contiguous().numpy()
+            rows = x.detach().flatten(0, -2).contiguous().numpy()
+            counts = torch.from_numpy(count_thresholds(rows, by_step)).view(x.shape)
         else:
             counts = torch.zeros_like(x)
             for threshold in self.thresholds().T.contiguous():

@@ -35,3 +35,9 @@ class Integers(nn.Module):
 
     def constrain(self) -> None:
         self.latent.data.clamp_(-1, 1)
+
+    def draw_towards(self, spread: float) -> None:
+        """Scale each column a little towards this root mean square."""
+        rows = self.latent.data.flatten(0, -2)
+        sample = rows[:: 1 + 2 * (len(rows) // 1024)]
+        rows.mul_((spread**2 / sample.square().mean(0).clamp(min=1e-4)) ** 0.01)

@@ -11,7 +11,7 @@ from finn_lutmu.finetune.integers import Integers
 from finn_lutmu.finetune.tuning import Tuning
 from finn_lutmu.graph.ops.elementwise import Thresholding
 from finn_lutmu.graph.ops.matrix import ExactLayer
-from finn_lutmu.graph.windows import Value
+from finn_lutmu.graph.windows import Value, unfolded
 from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.unit.definition import Activation
 
@@ -33,6 +33,14 @@ class TwinLayer(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.activation: TrainableActivation | None = None
+
+    def sums(self, x: Value) -> Tensor:
+        """The layer's outputs before its activation."""
+        raise NotImplementedError
+
+    def forward(self, x: Value) -> Tensor:
+        sums = self.sums(x)
+        return self.activation(sums) if self.activation else sums
 
     def rates(self) -> list[Trained]:
         """Each parameter that is trained, with its share of the learning rate."""
@@ -61,9 +69,8 @@ class TwinThresholding(TwinLayer):
         whole_inputs = op.model.get_tensor_datatype(op.inputs[0]).is_integer()
         self.activation = TrainableActivation(op.activation, whole_inputs, tuning.margin)
 
-    def forward(self, x: Tensor) -> Tensor:
-        assert self.activation is not None
-        return self.activation(x.reshape(self._shape))
+    def sums(self, x: Value) -> Tensor:
+        return unfolded(x).reshape(self._shape)
 
     def rates(self) -> list[Trained]:
         return self._activation_rates(self._tuning)
@@ -89,11 +96,9 @@ class TwinExactLayer(TwinLayer):
     def _matrix(self) -> Tensor:
         return 2 * self.weights() - 1 if self._bipolar else self.weights()
 
-    def forward(self, x: Value) -> Tensor:
-        sums = self._op.accumulate(x, self._matrix())
-        if not self.training:
-            sums = sums.round()  # a GPU's convolution may go through inexact transforms
-        return (self.activation(sums) if self.activation else sums).reshape(self._shape)
+    def sums(self, x: Value) -> Tensor:
+        sums = self._op.accumulate(x, self._matrix()).reshape(self._shape)
+        return sums if self.training else sums.round()  # a GPU's convolution may be inexact
 
     def rates(self) -> list[Trained]:
         return [

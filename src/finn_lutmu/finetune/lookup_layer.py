@@ -5,60 +5,19 @@ from functools import partial
 
 import numpy as np
 import torch
-from qonnx.core.datatype import BaseDataType, DataType
 from torch import Tensor, nn
 
 from finn_lutmu.finetune.activation import TrainableActivation
 from finn_lutmu.finetune.integers import Integers, RoundThrough
 from finn_lutmu.finetune.layers import TwinLayer, exported, merged_columns
-from finn_lutmu.finetune.lookup import as_windows, look_up
-from finn_lutmu.finetune.soft_trees import SoftTrees
+from finn_lutmu.finetune.soft_trees import look_up_densely
+from finn_lutmu.finetune.sparse_lookup import look_up_sparsely
+from finn_lutmu.finetune.trees import TwinTrees
 from finn_lutmu.finetune.tuning import Tuning
-from finn_lutmu.graph.ops.base import to_tensor
 from finn_lutmu.graph.ops.matrix import LookupLayer
 from finn_lutmu.graph.windows import Value
-from finn_lutmu.training.optimiser import PooledAdam, Trained
+from finn_lutmu.training.optimiser import TableMuon, Trained
 from finn_lutmu.unit.definition import Activation, Rescale
-
-
-class TwinTrees(nn.Module):
-    dims: Tensor
-    initial_values: Tensor
-    deviations: Tensor
-
-    def __init__(
-        self, dims: np.ndarray, values: np.ndarray, kind: BaseDataType, tuning: Tuning
-    ) -> None:
-        super().__init__()
-        self._step = 2 if kind == DataType["BIPOLAR"] else 1
-        self._range, self._tuning = (kind.min(), kind.max() - 0.01), tuning
-        self._calibrated = False
-        self.register_buffer("dims", torch.tensor(dims, dtype=torch.int64))
-        self.register_buffer("initial_values", to_tensor(values + self._step / 2))
-        self.register_buffer("deviations", torch.ones(dims.shape))
-        self.moves = nn.Parameter(torch.zeros(values.shape), requires_grad=kind.bitwidth() > 1)
-        self._levels = [level for level in range(dims.shape[1]) for _ in range(2**level)]
-
-    def values(self) -> Tensor:
-        if not (self.moves.requires_grad and self._calibrated):
-            return self.initial_values
-        return self.initial_values + self.moves * self.deviations[:, self._levels]
-
-    def forward(self, rows: Tensor) -> SoftTrees:
-        if self.training and not self._calibrated:
-            self.deviations.copy_(rows.detach().std(0, correction=0)[self.dims].clamp(min=0.5))
-            self._calibrated = True
-        # No narrower than the gap between two input values, which would hide every neighbour.
-        widths = (self._tuning.bump_width * self.deviations).clamp(min=self._step)
-        return SoftTrees(self.dims, self.values(), widths)
-
-    def constrain(self) -> None:
-        """A split value outside the inputs' range would get no more gradient to come back on."""
-        if self.moves.requires_grad:
-            deviations = self.deviations[:, self._levels]
-            self.moves.data.clamp_(
-                *((end - self.initial_values) / deviations for end in self._range)
-            )
 
 
 class TwinLookupLayer(TwinLayer):
@@ -69,9 +28,7 @@ class TwinLookupLayer(TwinLayer):
         top = 2**unit.table_bits - 1
         lifts = (top - unit.table.max(axis=1, keepdims=True)) // 2  # room to move both ways
         self.table = Integers(unit.table + lifts, 0, top)
-        self.trees = TwinTrees(
-            unit.trees.split_dims, unit.trees.split_values, unit.input_type, tuning
-        )
+        self.trees = TwinTrees(op, tuning)
 
         lift = lifts.sum(axis=(0, 1))
         if isinstance(unit.finish, Activation):
@@ -87,21 +44,16 @@ class TwinLookupLayer(TwinLayer):
         moved = RoundThrough.apply(self.offset_moves, 0, self._offset_unit)
         return moved + moved.new_tensor(self._offsets)
 
-    def _sums(self, x: Value) -> Tensor:
-        windows = as_windows(x, self._unit.positions)
-        sums = look_up(windows, self.trees(windows.image.flatten(0, -2)), self.table())
-        return sums if self.training else sums.round()  # a GPU's convolution may be inexact
-
-    def forward(self, x: Value) -> Tensor:
-        sums, finish = self._sums(self._op.as_vectors(x)).reshape(self._shape), self._unit.finish
-        if isinstance(finish, Rescale):
-            return sums * 2**finish.shift + self._offsets_now()
-        assert self.activation is not None
-        return self.activation(sums)
+    def sums(self, x: Value) -> Tensor:
+        windows = self.trees.as_windows(self._op.as_vectors(x))
+        look_up = look_up_sparsely if windows.image.is_cpu else look_up_densely
+        sums = look_up(windows, self.trees(windows.image), self.table()).reshape(self._shape)
+        finish = self._unit.finish
+        return sums * 2**finish.shift + self._offsets_now() if isinstance(finish, Rescale) else sums
 
     def rates(self) -> list[Trained]:
         tuning = self._tuning
-        rule = partial(PooledAdam, sharing=tuning.leaf_sharing)
+        rule = partial(TableMuon, leaf_share=tuning.leaf_share)
         rates = [
             Trained(self.table.latent, tuning.table_rate, rule),
             Trained(self.trees.moves, tuning.split_rate),
@@ -110,6 +62,8 @@ class TwinLookupLayer(TwinLayer):
         return rates if self.activation else [*rates, Trained(self.offset_moves, tuning.norm_rate)]
 
     def constrain(self) -> None:
+        if self.activation and self._tuning.table_spread:
+            self.table.draw_towards(self._tuning.table_spread)
         self.table.constrain()
         self.trees.constrain()
 
@@ -127,11 +81,7 @@ class TwinLookupLayer(TwinLayer):
             finish = replace(
                 whole.finish, offsets=merged_columns(whole.finish.offsets, offsets, columns, 0)
             )
-        values = np.floor(exported(self.trees.values())).astype(np.int32)
-        trees = (
-            replace(whole.trees, split_values=values)
-            if self.trees.moves.requires_grad
-            else whole.trees
-        )
         table = merged_columns(whole.table, table - floors, columns, 2)
+        # The twin's split dimensions count the pruned channels, so the unit keeps its own.
+        trees = replace(whole.trees, split_values=self.trees.split_values())
         op.store(replace(whole, trees=trees, table=table, finish=finish))

@@ -1,4 +1,6 @@
-"""What fine-tuning minimises: the error on labels, the distance to the exact network, or both."""
+"""What fine-tuning minimises: the error on labels or targets, the distance to the exact network,
+or both.
+"""
 
 from collections.abc import Callable
 
@@ -8,11 +10,15 @@ from qonnx.core.modelwrapper import ModelWrapper
 from torch import Tensor, nn
 from torch.nn import functional
 
-from finn_lutmu.data.samples import Dataset, Samples
-from finn_lutmu.finetune.tuning import Tuning
-from finn_lutmu.finetune.twin import Twin
-from finn_lutmu.graph.accuracy import classes_of, predict, score_tensor
+from finn_lutmu.data.samples import Dataset
+from finn_lutmu.finetune import version_1
+from finn_lutmu.finetune.tuning import Tuning, is_convolutional
+from finn_lutmu.finetune.twin import Twin, trained_tensors
 from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.outputs import input_batches, task_tensors
+from finn_lutmu.graph.tasks import Grader, in_words, variation
+from finn_lutmu.graph.windows import unfolded
+from finn_lutmu.training.checkpoint import RunState
 from finn_lutmu.training.loop import Objective
 from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.training.precision import training_device
@@ -20,34 +26,13 @@ from finn_lutmu.training.precision import training_device
 _CALIBRATION_BATCHES = 4
 
 
-class Teacher:
-    """The exact network's scores, and the validation score of anything that imitates it."""
-
-    def __init__(self, exact: ModelWrapper, data: Dataset) -> None:
-        graph, self._validation = BatchGraph(exact), data.validation
-        labels = data.validation.labels
-        self._expected = predict(graph, data.validation) if labels is None else labels
-        self.scores: Callable[[Tensor], Tensor]
-        if training_device().type == "cpu":
-            tensor = score_tensor(graph)
-            self.scores = lambda x: graph.trace(x, [tensor])[0].flatten(1)  # type: ignore[union-attr]
-        else:
-            self.scores = Twin(exact).to(training_device()).eval().requires_grad_(False)
-
-    def grade(self, classes: np.ndarray) -> float:
-        """Accuracy on the validation samples or, without labels, agreement with the teacher."""
-        return float(np.mean(classes == self._expected))
-
-    def grade_model(self, model: ModelWrapper) -> float:
-        return self.grade(predict(BatchGraph(model), self._validation))
-
-
-def predict_with(
-    network: Callable[[Tensor], Tensor], samples: Samples, batch_size: int
-) -> np.ndarray:
-    parts = (samples.inputs(slice(i, i + batch_size)) for i in range(0, len(samples), batch_size))
-    scores = [network(torch.from_numpy(x).to(training_device())).cpu().numpy() for x in parts]
-    return classes_of(np.concatenate(scores))
+def teacher_for(exact: ModelWrapper, task: str) -> Callable[[Tensor], list[Tensor]]:
+    """The exact network's values of the tensors that are trained."""
+    graph = BatchGraph(exact)
+    tensors = trained_tensors(graph, task)
+    if training_device().type == "cpu":
+        return lambda x: [unfolded(value).flatten(1) for value in graph.trace(x, tensors)]
+    return Twin(exact, task=task).to(training_device()).eval().requires_grad_(False).outputs
 
 
 def _two_sided(scores: Tensor) -> Tensor:
@@ -56,53 +41,69 @@ def _two_sided(scores: Tensor) -> Tensor:
 
 
 class TwinObjective(Objective):
+    """Class scores are held to their target by cross-entropy, and values by their squared error."""
+
     scale: Tensor
 
     def __init__(
-        self, model: ModelWrapper, teacher: Teacher, data: Dataset, loss: str, tuning: Tuning
+        self,
+        model: ModelWrapper,
+        exact: ModelWrapper,
+        grader: Grader,
+        data: Dataset,
+        loss: str,
+        tuning: Tuning,
     ) -> None:
         super().__init__()
-        self.twin, self._teacher, self._data, self._tuning = (
-            Twin(model, tuning),
-            teacher,
-            data,
-            tuning,
-        )
-        self._teacher_share = {"labels": 0.0, "distillation": 1.0, "both": tuning.teacher_share}[
-            loss
-        ]
-        integers = [value for value in self.twin.state_dict().items() if "latent" in value[0]]
-        self._identity = [
-            self._teacher_share,
-            tuning,
-            *(value.numpy().copy() for _, value in integers),
-        ]
+        self.twin, self._teacher = Twin(model, tuning, data.task), teacher_for(exact, data.task)
+        self._grader, self._tuning, self._classifies = grader, tuning, data.task == "classes"
+        self._teacher_share = {"labels": 0.0, "distillation": 1.0}.get(loss, tuning.teacher_share)
+        if self.twin.tensors != task_tensors(self.twin.graph, data.task):
+            self._teacher_share = 1.0  # the targets are those of outputs that no gradient leaves
+        state = self.twin.state_dict()
+        self._integers = [value.numpy().copy() for name, value in state.items() if "latent" in name]
+        self._trees = [value.numpy().copy() for name, value in state.items() if "initial" in name]
 
         # Streamlining may have dropped the scores' scale, so the softmax gets one of its own.
-        self.log_sharpness = nn.Parameter(torch.zeros(()))
+        self.log_sharpness = nn.Parameter(torch.zeros(()), requires_grad=self._classifies)
         x = torch.from_numpy(
             data.train[: _CALIBRATION_BATCHES * self.twin.graph.batch_size].inputs()
         )
         self.twin.to(training_device()).train()
         with torch.no_grad():
-            x = x.to(training_device())
-            self.twin(x)
-            spread = _two_sided(teacher.scores(x)).std(dim=1, correction=0).mean()
+            self.twin(x.to(training_device()))
+            taught = self._teacher(x.to(training_device()))
+        spread = _two_sided(taught[0]).std(dim=1, correction=0).mean()
         self.register_buffer("scale", tuning.teacher_spread / spread.clamp(min=1e-6))
+        self._variations = [variation(values.cpu().numpy()) for values in taught]
 
-    def forward(self, x: Tensor, labels: Tensor | None) -> Tensor:
-        scores = _two_sided(self.twin(x)) * (self.scale * self.log_sharpness.exp())
-        target = torch.zeros_like(scores)
-        if self._teacher_share < 1:
-            assert labels is not None, "the loss was chosen for the data"
-            smoothing, classes = self._tuning.label_smoothing, scores.shape[1]
-            wanted = functional.one_hot(labels, classes) * (1 - smoothing) + smoothing / classes
-            target += (1 - self._teacher_share) * wanted
-        if self._teacher_share > 0:
-            target += self._teacher_share * (
-                _two_sided(self._teacher.scores(x)) * self.scale
-            ).softmax(1)
-        return functional.cross_entropy(scores, target)
+    def forward(self, x: Tensor, answers: Tensor | None) -> Tensor:
+        outputs = self.twin.outputs(x)
+        given: list[Tensor] = []
+        if answers is not None and self._teacher_share < 1:
+            given = (
+                [self._smoothed(answers, outputs[0])]
+                if self._classifies
+                else _cut(answers, outputs)
+            )
+        taught = self._teacher(x) if self._teacher_share or len(given) < len(outputs) else given
+        losses = []
+        for place, (output, target) in enumerate(zip(outputs, taught, strict=True)):
+            scores = self._classifies and place == 0
+            if scores and taught is not given:
+                target = (_two_sided(target) * self.scale).softmax(1)
+            if place < len(given):
+                target = torch.lerp(given[place], target, self._teacher_share)
+            if scores:
+                logits = _two_sided(output) * (self.scale * self.log_sharpness.exp())
+                losses.append(functional.cross_entropy(logits, target))
+            else:
+                losses.append(functional.mse_loss(output, target) / self._variations[place] ** 2)
+        return torch.stack(losses).sum()
+
+    def _smoothed(self, labels: Tensor, scores: Tensor) -> Tensor:
+        smoothing, classes = self._tuning.label_smoothing, max(2, scores.shape[1])
+        return functional.one_hot(labels, classes) * (1 - smoothing) + smoothing / classes
 
     def rates(self) -> list[Trained]:
         return [*self.twin.rates(), Trained(self.log_sharpness, self._tuning.norm_rate)]
@@ -111,8 +112,32 @@ class TwinObjective(Objective):
         self.twin.constrain()
 
     def validate(self) -> float:
-        classes = predict_with(self.twin, self._data.validation, self.twin.graph.batch_size)
-        return self._teacher.grade(classes)
+        tensors = task_tensors(self.twin.graph, self._grader.task)
+        batches = [
+            [values.cpu().numpy() for values in self.twin.outputs(x.to(training_device()), tensors)]
+            for x in input_batches(self._grader.samples, self.twin.graph.batch_size, "Validating")
+        ]
+        outputs = [np.concatenate(column) for column in zip(*batches, strict=True)]
+        return float(np.mean(self._grader.scores(outputs)))
+
+    def precision(self) -> str:
+        return "float32, with gradients in 8 bits" if self.scale.is_cpu else "float32"
+
+    def in_words(self, score: float) -> str:
+        return in_words(self._grader.metric, score)
 
     def identity(self) -> list[object]:
-        return self._identity
+        return [self._teacher_share, self._tuning, *self._integers, *self._trees]
+
+    def version_1_identity(self) -> list[object]:
+        tuning = version_1.tuning_text(is_convolutional(self.twin.graph.model))
+        return [self._teacher_share, tuning, *self._integers]
+
+    def upgraded(self, state: RunState) -> RunState:
+        return version_1.upgraded(state)
+
+
+def _cut(targets: Tensor, outputs: list[Tensor]) -> list[Tensor]:
+    """Rows of targets, as those outputs that they cover."""
+    ends = np.cumsum([output.shape[1] for output in outputs]).tolist()
+    return list(targets.tensor_split([end for end in ends if end < targets.shape[1]], dim=1))

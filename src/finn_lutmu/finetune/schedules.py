@@ -1,32 +1,39 @@
 """Fine-tuning from start to end: all layers at once, or one after another as in the paper."""
 
-import copy
+import itertools
+import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
-from finn_lutmu.finetune.objective import Teacher, TwinObjective
+from finn_lutmu.finetune.objective import TwinObjective
 from finn_lutmu.finetune.tuning import Tuning, is_convolutional, tuning_for
 from finn_lutmu.finetune.twin import trainable_ops
-from finn_lutmu.fitting.narrow import narrow_exact_layers
-from finn_lutmu.fitting.observe import observe
+from finn_lutmu.fitting.network import fit_layers
 from finn_lutmu.fitting.plan import plan_layers
-from finn_lutmu.fitting.replace import replace_layer
-from finn_lutmu.fitting.split_dims import choose_split_dims, planned_streams, surviving_columns
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.layers import find_layer
+from finn_lutmu.graph.tasks import Grader, in_words
 from finn_lutmu.training import distributed
 from finn_lutmu.training.augment import Augmentation, image_shape
+from finn_lutmu.training.checkpoint import RunState
 from finn_lutmu.training.loop import Recipe, Trainer
+from finn_lutmu.training.precision import training_on
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import say
 
+SECONDS_BETWEEN_MODELS = 110.0
+_MOST_RISE = 1.05  # of one output's error, where the mean over all outputs falls
+Record = dict[str, Any]
+
 
 def choose_loss(config: LutmuConfig, data: Dataset) -> str:
-    labelled = data.train.labels is not None
+    labelled = data.train.answers(slice(1)) is not None
     if config.loss == "auto":
         return "labels" if labelled else "distillation"
     if config.loss != "distillation" and not labelled:
@@ -38,6 +45,11 @@ def choose_loss(config: LutmuConfig, data: Dataset) -> str:
 
 def choose_augmentation(config: LutmuConfig, data: Dataset) -> Augmentation:
     augmentation = Augmentation(config.shift_pixels, config.flip)
+    if augmentation and data.train.stored_targets is not None and config.loss != "distillation":
+        raise LutmuError(
+            f"shift_pixels and flip move the inputs of {data.name}, but cannot move its targets "
+            "with them. Turn both off, or set loss to 'distillation'."
+        )
     if augmentation and image_shape(data.train) is None:
         raise LutmuError(
             f"shift_pixels and flip need images, and neither {data.name} nor the model's input "
@@ -64,64 +76,102 @@ class FineTuning:
     data: Dataset
     config: LutmuConfig
     tuning: Tuning | None = None
+    on_progress: Callable[[ModelWrapper, Record], None] | None = None  # every few minutes
 
-    def run(self, fitted: ModelWrapper) -> tuple[ModelWrapper, dict[str, Any]]:
+    def run(self, fitted: ModelWrapper) -> tuple[ModelWrapper, Record]:
         """The model that does best on validation data, the fit included, and the run's record."""
+        with training_on(self.config.device):
+            return self._run(fitted)
+
+    def _run(self, fitted: ModelWrapper) -> tuple[ModelWrapper, Record]:
         graph = BatchGraph(fitted)
-        trainable_ops(graph)
+        trainable_ops(graph, self.data.task)
         self._loss = choose_loss(self.config, self.data)
         self._recipe = _choose_recipe(self.config, self.data, graph)
-        self._teacher = Teacher(self.exact, self.data)
-        self._curve: list[dict[str, Any]] = []
-        self._seconds = 0.0
+        self._grader = Grader(BatchGraph(self.exact), self.data.validation, self.data.task)
+        self._before = self._grader.scores(self._grader.run(graph))
+        self._curve: list[Record] = []
+        self._seconds, self._reported_at = 0.0, -math.inf
 
         model, epochs = fitted, self.config.epochs
         if self.config.schedule == "layerwise":
             model, epochs = self._replace_one_by_one()
-        model = self._train("fine-tune", model, epochs)
-        before, after = map(self._teacher.grade_model, (fitted, model))
-        if after < before:
-            say(f"Fine-tuning reached {after:.2%} in validation; keeping the fit's {before:.2%}.")
-        return (fitted if after < before else model), {
+        model, after = self._train("fine-tune", model, epochs)
+        before = float(np.mean(self._before))
+        if after >= before and not self._neglects_an_output(model):
+            return model, self._record(after, [], 0)
+        reached, kept = (in_words(self._grader.metric, score) for score in (after, before))
+        say(f"Fine-tuning reached {reached} in validation; keeping the {kept} that it began with.")
+        return fitted, self._record(before, [], 0)
+
+    def _neglects_an_output(self, model: ModelWrapper) -> bool:
+        if len(self._before) == 1:
+            return False
+        after = self._grader.scores(self._grader.run(BatchGraph(model)))
+        return any(
+            1 - new > _MOST_RISE * (1 - old) for old, new in zip(self._before, after, strict=True)
+        )
+
+    def _record(self, kept: float, further: list[Record], seconds: float) -> Record:
+        metric = self._grader.metric
+
+        def stated(score: float) -> float:
+            return 1 - score if metric == "output_error" else score
+
+        return {
             "schedule": self.config.schedule,
             "loss": self._loss,
-            "metric": "agreement" if self.data.validation.labels is None else "accuracy",
-            "fitted": before,
-            "kept": max(before, after),
-            "seconds": self._seconds,
+            "metric": metric,
+            "fitted": stated(float(np.mean(self._before))),
+            "kept": stated(kept),
+            "seconds": self._seconds + seconds,
             "processes": distributed.process_count(),
-            "curve": self._curve,
+            "curve": [{**e, "validation": stated(e["validation"])} for e in self._curve + further],
         }
 
-    def _train(self, stage: str, model: ModelWrapper, epochs: int) -> ModelWrapper:
+    def _train(self, stage: str, model: ModelWrapper, epochs: int) -> tuple[ModelWrapper, float]:
         tuning = self.tuning or tuning_for(model)
-        objective = TwinObjective(_shared(model), self._teacher, self.data, self._loss, tuning)
-        recipe = replace(self._recipe, epochs=epochs)
-        trainer = Trainer(stage, objective, self.data.train, recipe, self.config.seed)
+        objective = TwinObjective(
+            _shared(model), self.exact, self._grader, self.data, self._loss, tuning
+        )
+
+        def epochs_of(state: RunState) -> list[Record]:
+            return [{"stage": stage, **epoch} for epoch in state.history]
+
+        def report(state: RunState) -> None:
+            if self.on_progress and time.monotonic() - self._reported_at > SECONDS_BETWEEN_MODELS:
+                latest = state.history[-1]["validation"] if state.history else np.mean(self._before)
+                record = self._record(float(latest), epochs_of(state), state.seconds)
+                self.on_progress(objective.twin.export(), record)
+                self._reported_at = time.monotonic()
+
+        trainer = Trainer(
+            stage,
+            objective,
+            self.data.train,
+            replace(self._recipe, epochs=epochs),
+            self.config.seed,
+        )
+        if stage == "fine-tune":  # before it, only some layers are replaced
+            trainer.on_save = report
         state = trainer.run(self.config.checkpoint_dir)
-        self._curve += [{"stage": stage, **epoch} for epoch in state.history]
+        self._curve += epochs_of(state)
         self._seconds += state.seconds
-        return objective.twin.export()
+        return objective.twin.export(), max(epoch["validation"] for epoch in state.history)
 
     def _replace_one_by_one(self) -> tuple[ModelWrapper, int]:
         """Fit each layer afresh on the network as retrained so far. Returns the model, and the
         epochs left for training all of it.
         """
-        config, model, exact = self.config, self.exact, BatchGraph(self.exact)
-        plans, samples = plan_layers(model, config).replaced, self.data.train
-        dims = choose_split_dims(exact, plans, samples, config)
-        streams = planned_streams(model, dims, config)
+        config, plans = self.config, plan_layers(self.exact, self.config).replaced
         each = config.epochs_per_layer or max(1, config.epochs // (2 * len(plans)))
-        for index, plan in enumerate(plans, 1):
-            graph, output = BatchGraph(model), find_layer(model, plan.name).output[0]
-            model = copy.deepcopy(model)
-            seen = observe(
-                graph, graph, plan.name, plan.positions, samples, config.fit_rows, config.seed
-            )
-            columns = surviving_columns(streams[output], seen.weights.shape[1], dims)
-            replace_layer(model, plan, seen, dims[plan.name], columns)
-            model = self._train(f"layer-{index}", model, each)
-        if config.narrow_exact_layers:
-            narrow_exact_layers(model, exact, samples, config)
+        stages = (f"layer-{index}" for index in itertools.count(1))
+        model = fit_layers(
+            self.exact,
+            plans,
+            self.data.train,
+            config,
+            lambda m: self._train(next(stages), m, each)[0],
+        )
         spent = 0 if config.epochs_per_layer else each * len(plans)
         return model, max(1, config.epochs - spent)

@@ -1,119 +1,212 @@
-"""The values and gradients of soft_trees.py on the CPU, from the table rows that matter."""
+"""The values and gradients of soft_trees.py on the CPU, from the table rows that matter.
+
+The kernels take four trees of one window position at a time, a *group*, and four of their levels,
+a *nibble* of the code. A *slot* is a codebook's place in that order: by group, position and tree.
+The table's columns are cut into *panels* that fit the registers. Whatever is missing to fill a
+group, a nibble or a panel is padding that changes nothing.
+"""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from finn_lutmu.finetune import kernels
-from finn_lutmu.finetune.runs import Readings, readings_of
+from finn_lutmu.finetune import tree_kernels
 from finn_lutmu.finetune.soft_trees import SoftTrees
+from finn_lutmu.finetune.table_kernels import (
+    GROUPS_IN_A_BYTE,
+    LARGEST_ENTRY,
+    STEP,
+    rows_per_sum,
+    table_kernels,
+)
+from finn_lutmu.finetune.tree_kernels import GROUP, LANES, NIBBLE
+from finn_lutmu.graph.byte_gradients import as_bytes
+from finn_lutmu.graph.threads import in_parts
 from finn_lutmu.graph.windows import Windows
-from finn_lutmu.maddness.vectors import VECTOR_BYTES
-from finn_lutmu.training.threads import in_parts
 
-_INT16, _INT32 = 2**15, 2**31
-_FINEST_TABLE = 1023  # larger entries are scaled down to this where they price a flip
+_NEVER = 1e30  # a split value that no input exceeds
 
 
 def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().contiguous().numpy()
 
 
-def _in_whole_vectors(tensor: Tensor) -> np.ndarray:
-    missing = -tensor.shape[-1] % (VECTOR_BYTES // tensor.element_size())
-    return _array(functional.pad(tensor, (0, missing)) if missing else tensor)
+def _aligned(shape: tuple[int, ...], kind: type) -> np.ndarray:
+    """Zeros that start on a cache line, which NumPy's do not."""
+    array = torch.empty(shape, dtype=getattr(torch, kind.__name__)).numpy()
+    array.view(np.uint8).fill(0)
+    return array
 
 
-def _rounded(tensor: Tensor, factor: float) -> Tensor:
-    whole = torch.empty(tensor.shape, dtype=torch.int16)
-    kernels.round_into(_array(tensor).ravel(), np.float32(factor), whole.numpy().ravel())
-    return whole
+@lru_cache(maxsize=64)
+def _sources(shape: torch.Size, *geometry: tuple[int, int]) -> np.ndarray:
+    """(positions, windows): the number of the pixel there."""
+    numbered = Windows(torch.arange(shape.numel(), dtype=torch.int32).view(*shape, 1), *geometry)
+    return _array(numbered.unfold().flatten(0, -2).T)
 
 
-def _reversed(by_position: Tensor) -> Tensor:
-    return by_position.flip(0) if len(by_position) > 1 else by_position
+class _Nibble:
+    """Up to four levels of all trees. Lane j of a tree gives bit `shift + j` of its code."""
+
+    def __init__(self, layer: "_Layer", trees: SoftTrees, x: np.ndarray, shift: int) -> None:
+        self._layer, self._trees, self.shift = layer, trees, shift
+        self.levels = list(range(trees.dims.shape[1] - 1 - shift, -1, -1))[:NIBBLE]
+        self.dims = self._by_lane(_array(trees.dims).astype(np.uint32), 0)
+        self.read = torch.empty(layer.groups, len(x), LANES).numpy()
+        tree_kernels.gather_inputs(x, self.dims, self.read)
+
+        values = _array(trees.values + trees.shifts[:, None])[..., self.levels]
+        self.rounds = 0 if (values == values[:, :1]).all() else len(self.levels)
+        by_slot = np.full(
+            (layer.groups * layer.positions * GROUP, layer.leaves, NIBBLE), _NEVER, "f"
+        )
+        by_slot[layer.slots, : values.shape[1], : len(self.levels)] = values
+        self.values = by_slot.reshape(layer.groups, layer.positions, GROUP, -1, NIBBLE)
+
+    def _by_lane(self, by_level: np.ndarray, filling: int) -> np.ndarray:
+        lanes = np.full((self._layer.groups * GROUP, NIBBLE), filling, by_level.dtype)
+        lanes[: len(by_level), : len(self.levels)] = by_level[:, self.levels]
+        return lanes.reshape(-1, LANES)
+
+    def triangles(self, unit: float) -> np.ndarray:
+        widths = self._by_lane(_array(self._trees.widths), 1)
+        return np.stack([np.float32(unit) / widths, np.float32(unit) / widths**2], axis=1)
+
+    def sides(self) -> np.ndarray:
+        sides, layer = self._trees.sides.numpy(), self._layer
+        by_slot = np.zeros((layer.groups * layer.positions * GROUP, sides.shape[1], NIBBLE, 2), "B")
+        by_slot[layer.slots, :, : len(self.levels)] = sides[:, :, self.levels]
+        return by_slot
 
 
-def _table_gradient(context: Any, gradient: Tensor) -> Tensor:
-    (entries, leaves, columns), books = context.table.shape, len(context.leaves)
-    slopes = _in_whole_vectors(gradient)
-    by_table = torch.zeros(books, leaves, entries // books, slopes.shape[1])
+class _Layer:
+    """One batch in one layer."""
 
-    def spread(part: slice) -> None:
-        for runs in context.blocks:
-            kernels.spread_gradient(runs, context.leaves[part], slopes, by_table.numpy()[part])
+    def __init__(self, x: Windows, trees: SoftTrees, table: Tensor) -> None:
+        self.table, self.image_shape = _array(table), x.image.shape
+        self.sources = _sources(x.image.shape[:-1], x.kernel, x.stride, x.dilation)
+        self.positions, self.windows = self.sources.shape
+        (count, self.depth), columns = trees.dims.shape, table.shape[2]
+        self.groups, self.leaves = math.ceil(count / GROUP), max(2**NIBBLE, table.shape[1])
+        position, tree = np.divmod(np.arange(len(table)), count)
+        self.slots = (tree // GROUP * self.positions + position) * GROUP + tree % GROUP
+        self.width = 16 if columns <= 16 else 32 if columns <= 32 or columns == 96 else 64
+        self.panels, self.top = math.ceil(columns / self.width), table.detach().max().item()
+        self.kernels, self.work = (
+            table_kernels(self.width, self.leaves),
+            self.windows * table[:, 0].numel() // 8,
+        )
 
-    in_parts(spread, books, context.size)
-    return _reversed(by_table[..., :columns].permute(2, 0, 1, 3)).flatten(0, 1)
+        pixels = _array(x.image).reshape(-1, x.image.shape[-1])
+        self.nibbles = [
+            _Nibble(self, trees, pixels, shift) for shift in range(0, self.depth, NIBBLE)
+        ]
+        used = self.groups * self.positions
+        self.codes = _aligned((used + -used % GROUPS_IN_A_BYTE, self.windows, GROUP), np.uint8)
+        words = self.codes[:used].view(np.uint32).reshape(self.groups, self.positions, -1)
+        for nibble in reversed(self.nibbles):
+            tree_kernels.decide(
+                nibble.read, self.sources, nibble.values, nibble.shift, nibble.rounds, words
+            )
 
+    def _packed(self, small_entries: np.ndarray) -> np.ndarray:
+        packed = _aligned((self.panels, len(self.codes) * GROUP, self.leaves, self.width), np.uint8)
+        self.kernels.pack(small_entries, self.slots, packed)
+        return packed
 
-def _flip_costs(context: Any, gradient: Tensor) -> tuple[np.ndarray, np.float32]:
-    """In whole numbers, which are twice as fast, and with their unit."""
-    table, leaves, books = context.table, context.leaves, len(context.leaves)
-    coarseness = math.ceil(context.top / _FINEST_TABLE)
-    terms = len(table) // books * table.shape[2]
-    most = min(_INT16 - 1, _INT32 / terms / math.ceil(context.top / coarseness) - 1)
-    unit = max(*(abs(end.item()) for end in gradient.aminmax()), 1e-30) / most
-    slopes = _in_whole_vectors(_rounded(gradient, 1 / unit))
-    whole = (
-        table
-        if coarseness == 1 and table.dtype == torch.int16
-        else _rounded(table.float(), 1 / coarseness)
-    )
-    rows = _in_whole_vectors(_reversed(whole.unflatten(0, (-1, books))).permute(1, 2, 0, 3))
-    costs = np.zeros((books, len(context.x), leaves.shape[1] - 1), np.int32)
+    def _add_rows(self, packed: np.ndarray) -> Tensor:
+        sums = torch.empty(self.windows, self.panels * self.width)
+        in_parts(
+            lambda part: self.kernels.add_rows(self.codes, packed, part.start, sums.numpy()[part]),
+            self.windows,
+            self.work,
+        )
+        return sums[:, : self.table.shape[2]]
 
-    def price(part: slice) -> None:
-        for runs in context.blocks:
-            kernels.price_flips(runs, leaves[part], slopes, rows[part], costs[part])
+    def sums(self) -> Tensor:
+        """Entries of more than four bits are added up a hexadecimal digit at a time."""
+        if self.top <= LARGEST_ENTRY:
+            self._coarse = self._packed(self.table), 1.0
+            return self._add_rows(self._coarse[0])
+        coarseness = self.top / LARGEST_ENTRY
+        self._coarse = self._packed(np.rint(self.table / np.float32(coarseness))), coarseness
+        weights = [16**digit for digit in range(math.ceil(int(self.top).bit_length() / 4))]
+        parts = [
+            w * self._add_rows(self._packed(self.table // np.float32(w) % 16)) for w in weights
+        ]
+        return torch.stack(parts).sum(0)
 
-    in_parts(price, books, context.size)
-    return costs, np.float32(unit * coarseness)
+    def by_table(self, gradient: np.ndarray, unit: float) -> Tensor:
+        by_table = torch.from_numpy(
+            _aligned((*self.table.shape[:2], gradient.shape[1]), np.float32)
+        )
+        books = np.full((self.groups * self.positions, GROUP), -1)
+        books.ravel()[self.slots], counts = np.arange(len(self.slots)), rows_per_sum(gradient)
+
+        def spread(part: slice) -> None:
+            self.kernels.spread_gradient(
+                self.codes[part], gradient, counts, np.float32(unit), books[part], by_table.numpy()
+            )
+
+        in_parts(spread, len(books), self.work)
+        return by_table[..., : self.table.shape[2]]
+
+    def by_decisions(self, gradient: np.ndarray, unit: float) -> tuple[Tensor, Tensor]:
+        """The gradients of the image and of the shifts."""
+        by_image = torch.from_numpy(_aligned(self.image_shape, np.float32))
+        by_shifts = torch.empty(len(self.slots), self.depth)
+        for nibble in self.nibbles:
+            by_read, by_lane = self._through(nibble, gradient, unit)
+            tree_kernels.scatter_inputs(by_read, nibble.dims, by_image.flatten(0, -2).numpy())
+            by_level = by_lane.reshape(-1, NIBBLE)[self.slots, : len(nibble.levels)]
+            by_shifts.numpy()[:, nibble.levels] = by_level
+        return by_image, by_shifts
+
+    def _through(self, nibble: _Nibble, gradient: np.ndarray, unit: float) -> list[np.ndarray]:
+        (packed, coarseness), sides = self._coarse, nibble.sides()
+        shape = self.panels, len(sides), self.leaves, 32 * (self.width // STEP + 1)
+        differences = torch.empty(shape, dtype=torch.int8).numpy()
+        self.kernels.take_differences(packed.view(np.int8), sides, differences)
+        triangles = nibble.triangles(unit * coarseness)
+        by_read = _aligned(nibble.read.shape, np.float32)
+        by_lane = _aligned((self.groups, self.positions, LANES), np.float32)
+
+        def pass_back(part: slice) -> None:
+            self.kernels.decision_gradients(
+                self.codes[part.start * self.positions : part.stop * self.positions],
+                gradient,
+                differences,
+                part.start,
+                (nibble.read[part], self.sources, nibble.values[part], triangles[part]),
+                by_read[part],
+                by_lane[part],
+            )
+
+        in_parts(pass_back, self.groups, self.work)
+        return [by_read, by_lane]
 
 
 class _SparseLookup(torch.autograd.Function):
-    """Touches depth + 1 rows of each codebook, where a dense product touches all 2**depth.
-
-    On the way back, the kernels take tables as (codebooks, leaves, reversed positions, columns).
-    """
-
     @staticmethod
     def forward(
-        context: Any, x: Tensor, values: Tensor, table: Tensor, trees: SoftTrees, readings: Readings
+        context: Any, image: Tensor, shifts: Tensor, table: Tensor, layer: _Layer
     ) -> Tensor:
-        context.x, context.trees = _array(x), [_array(part) for part in trees]
-        books, depth = trees.dims.shape
-        flips = depth + -depth % kernels.FLIPS_AT_ONCE if any(context.needs_input_grad[:2]) else 0
-        context.leaves = np.zeros((books, 1 + flips, len(x)), np.uint8)
-        kernels.reach_leaves(context.x, *context.trees[:2], context.leaves)
-        codes = np.ascontiguousarray(context.leaves[:, 0].T)
-
-        context.top, context.blocks = max(1, table.max().item()), readings.blocks
-        context.table = table.to(torch.int16) if len(table) * context.top < _INT16 else table
-        rows, sources = _in_whole_vectors(context.table), readings.sources
-        sums = np.empty((len(sources), rows.shape[2]), rows.dtype)
-        context.size = sums.size * len(rows)
-        in_parts(
-            lambda part: kernels.add_rows(codes, sources[part], rows, sums[part]),
-            len(sums),
-            context.size,
-        )
-        return torch.from_numpy(sums[:, : table.shape[2]]).float()
+        context.layer = layer
+        return layer.sums()
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        by_table = _table_gradient(context, gradients[0])
-        if not any(context.needs_input_grad[:2]):
-            return None, None, by_table, None, None
-        by_input, by_value = kernels.decision_gradients(
-            context.x, *context.trees, context.leaves, *_flip_costs(context, gradients[0])
-        )
-        return torch.from_numpy(by_input), torch.from_numpy(by_value), by_table, None, None
+        layer, decides = context.layer, any(context.needs_input_grad[:2])
+        gradient = as_bytes(gradients[0], None, layer.panels * layer.width)
+        by_decisions = layer.by_decisions(*gradient) if decides else (None, None)
+        del context.layer
+        return *by_decisions, layer.by_table(*gradient), None
 
 
 def look_up_sparsely(x: Windows, trees: SoftTrees, table: Tensor) -> Tensor:
-    return _SparseLookup.apply(x.image.flatten(0, -2), trees.values, table, trees, readings_of(x))
+    """As `look_up_densely`, with the gradient of the sums rounded to 8 bits."""
+    return _SparseLookup.apply(x.image, trees.shifts, table, _Layer(x, trees, table))

@@ -9,23 +9,42 @@ from finn_lutmu.graph.ops import plain_type
 
 @dataclass(frozen=True)
 class Tuning:
-    # Multiples of the learning rate. Tables and weights span -1 to 1; gains, biases and split
-    # values are measured in standard deviations.
+    """The four rates are multiples of the learning rate.
+
+    Attributes:
+        table_rate: for table entries, which are trained on a scale from -1 to 1.
+        weight_rate: for the weights of exact layers, on the same scale.
+        split_rate: for split values, in standard deviations of the input that they split.
+        norm_rate: for the gain and bias before each activation, in standard deviations of its sums.
+        score_inputs: an exact last layer with more inputs than this learns slower, in proportion.
+        leaf_share: the size of a leaf's own step, beside the step that it shares with all leaves
+            that took the same decision. See `TableMuon`.
+        table_spread: the root mean square, on the scale from -1 to 1, towards which each column of
+            a table is drawn. It keeps the entries from piling up at the ends. 0 turns it off.
+        bump_width: how far from a split value a decision still passes gradients, in standard
+            deviations of its input.
+        margin: how far beyond either end an activation still passes gradients, as a share of its
+            range.
+        teacher_share: the exact network's part in the target, with `loss: both`.
+        teacher_spread: the standard deviation to which the exact network's scores are scaled.
+        label_smoothing: the part of each label that is spread over all classes.
+    """
+
     table_rate: float = 0.4
     weight_rate: float = 0.5
     split_rate: float = 0.25
     norm_rate: float = 0.5
-    score_inputs: int = 256  # an exact last layer with more inputs is slowed in proportion
-    leaf_sharing: float = 2.0  # see PooledAdam
-
-    bump_width: float = 0.7  # of a decision's surrogate, in standard deviations of its input
-    margin: float = 0.0  # gradients pass an activation this share of its range beyond either end
-    teacher_share: float = 0.5  # of the loss, when labels and distillation are both used
-    teacher_spread: float = 3.0  # the standard deviation to which the teacher's scores are scaled
+    score_inputs: int = 256
+    leaf_share: float = 0.3
+    table_spread: float = 0.0
+    bump_width: float = 1.1
+    margin: float = 0.0
+    teacher_share: float = 0.5
+    teacher_spread: float = 3.0
     label_smoothing: float = 0.05
 
 
-_CONVOLUTIONAL = Tuning(bump_width=1.75, margin=0.2)
+_CONVOLUTIONAL = Tuning(table_rate=1.2, table_spread=0.37, bump_width=2.6, margin=0.2)
 
 
 def is_convolutional(model: ModelWrapper) -> bool:

@@ -14,12 +14,13 @@ from torch import Tensor, nn
 from finn_lutmu.finetune.layers import TwinExactLayer, TwinLayer, TwinThresholding
 from finn_lutmu.finetune.lookup_layer import TwinLookupLayer
 from finn_lutmu.finetune.tuning import Tuning
-from finn_lutmu.graph.accuracy import score_tensor
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.channels import drop_unread_channels
 from finn_lutmu.graph.ops.base import Op
 from finn_lutmu.graph.ops.elementwise import Thresholding, mend_unsigned_thresholds
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer, MatrixOp
+from finn_lutmu.graph.ops.spatial import Pool, WindowGenerator
+from finn_lutmu.graph.outputs import task_tensors
 from finn_lutmu.graph.windows import Value, Windows, unfolded
 from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.util.errors import LutmuError
@@ -42,9 +43,21 @@ def _downstream_of(ops: list[Op], kind: type[Op]) -> list[Op]:
     return reached
 
 
-def trainable_ops(graph: BatchGraph) -> list[Op]:
+def trained_tensors(graph: BatchGraph, task: str) -> list[str]:
+    """The task's tensors or, where the host's last ops pass no gradient, what goes into them."""
+    tensors = []
+    for tensor in task_tensors(graph, task):
+        ops = graph.ops_for([tensor])
+        layers = graph.ops_for(op.outputs[0] for op in ops if isinstance(op, MatrixOp))
+        stops = [op for op in ops if op not in layers and not op.differentiable]
+        stops = [op for op in _downstream_of(ops, MatrixOp) if op in stops]
+        tensors.append(stops[0].inputs[0] if stops else tensor)
+    return tensors
+
+
+def trainable_ops(graph: BatchGraph, task: str = "classes") -> list[Op]:
     """The ops that gradients reach. What lies before an op that stops them stays as it is."""
-    ops = graph.ops_for([score_tensor(graph)])
+    ops = graph.ops_for(trained_tensors(graph, task))
     for op in _downstream_of(ops, LookupLayer):
         if not op.differentiable:
             raise LutmuError(
@@ -84,19 +97,36 @@ def _tunings(graph: BatchGraph, ops: list[Op], tuning: Tuning) -> dict[Op, Tunin
     return tunings
 
 
+def _own_max_pool(graph: BatchGraph, op: Op) -> Op | None:
+    """The max pool that alone reads this op's output, through its sliding window."""
+    for kind in (WindowGenerator, Pool):
+        readers = [other for other in graph.ops if op.outputs[0] in other.inputs]
+        if len(readers) != 1 or not isinstance(op := readers[0], kind):
+            return None
+    return op if op.attribute("Function") == "MaxPool" else None
+
+
+def _pooled_first(pool: Op, activation: nn.Module) -> Callable[[Value], Tensor]:
+    """Thresholds keep the order of values, so they can follow the pool and see fewer of them.
+    The gradient then goes to the largest sum, and not to the first of several equal levels.
+    """
+    return lambda sums: activation(pool.run(sums))
+
+
 class Twin(nn.Module):
     """Runs a pruned copy of the model, so columns that pruning will drop cost nothing.
 
     The first batch in training mode calibrates it.
     """
 
-    def __init__(self, model: ModelWrapper, tuning: Tuning | None = None) -> None:
+    def __init__(
+        self, model: ModelWrapper, tuning: Tuning | None = None, task: str = "classes"
+    ) -> None:
         super().__init__()
         self._whole, pruned = model, copy.deepcopy(model)
         self._selections = drop_unread_channels(pruned)
         self.graph = BatchGraph(pruned)
-        self.scores = score_tensor(self.graph)
-        trainable = trainable_ops(self.graph)
+        self.tensors, trainable = trained_tensors(self.graph, task), trainable_ops(self.graph, task)
         trained = [op for op in trainable if type(op) in _STAND_INS]
         tunings = _tunings(self.graph, trained, tuning or Tuning())
         self._layers = {op: _STAND_INS[type(op)](op, tunings[op]) for op in trained}
@@ -105,10 +135,18 @@ class Twin(nn.Module):
             op: self._layers.get(op, op.run) if op in trainable else _on_cpu(op)
             for op in self.graph.ops
         }
+        for op, layer in self._layers.items():
+            if layer.activation and (pool := _own_max_pool(self.graph, op)):
+                self._runners[op] = layer.sums
+                self._runners[pool] = _pooled_first(pool, layer.activation)
+
+    def outputs(self, x: Tensor, tensors: list[str] | None = None) -> list[Tensor]:
+        """(batch, values) of each of these tensors, or of those that are trained."""
+        values = self.graph.trace(x, tensors or self.tensors, self._runners.__getitem__)
+        return [unfolded(value).reshape(len(x), -1) for value in values]
 
     def forward(self, x: Tensor) -> Tensor:
-        """(batch, classes)"""
-        return unfolded(self.graph.trace(x, [self.scores], self._runners.__getitem__)[0]).flatten(1)
+        return self.outputs(x)[0]
 
     def rates(self) -> list[Trained]:
         return [pair for layer in self._layers.values() for pair in layer.rates()]

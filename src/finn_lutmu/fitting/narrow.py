@@ -12,7 +12,7 @@ from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Samples
 from finn_lutmu.fitting.observe import Observations, observe
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.channels import Stream, find_streams, keep_channels_read
+from finn_lutmu.graph.channels import Stream, find_streams, keep_channels
 from finn_lutmu.graph.layers import display_name
 from finn_lutmu.graph.ops.matrix import ExactLayer
 
@@ -25,7 +25,12 @@ def can_narrow(stream: Stream) -> bool:
     refittable = all(
         layer.weight_type != DataType["BIPOLAR"] and not layer.counts_bits for layer in layers
     )
-    return bool(stream.readers) and len(stream.blockers) == len(layers) > 0 and refittable
+    return (
+        bool(stream.readers)
+        and not stream.joins
+        and len(stream.blockers) == len(layers) > 0
+        and refittable
+    )
 
 
 def _refitted(layer: ExactLayer, seen: Observations, rows: np.ndarray) -> np.ndarray:
@@ -57,4 +62,4 @@ def narrow_exact_layers(
         for layer, weights in refits.items():
             layer.set_constant(layer.WEIGHTS, weights)
             getCustomOp(layer.node).set_nodeattr("MW", len(weights))
-        keep_channels_read(model, stream)
+        keep_channels(model, stream, selection.kept)

@@ -19,7 +19,7 @@ _ROWS_PER_UPDATE = 16384  # of the normal equations, whose every update touches 
 
 @dataclass(frozen=True)
 class _Batch:
-    x: np.ndarray | Windows  # rows, or whole images where the trees are shared
+    x: np.ndarray | Windows  # rows, or whole images where all positions read alike
     rows: np.ndarray  # which of the batch's vectors are used
     targets: np.ndarray
 
@@ -48,6 +48,8 @@ class Observations:
 def _encode(batch: _Batch, trees: Trees) -> np.ndarray:
     if not isinstance(batch.x, Windows):
         return trees.encode(batch.x)
+    if trees.split_dims.max() >= batch.x.image.shape[-1]:  # each position has its own
+        return trees.encode(_as_rows(batch.x)[batch.rows])
     return _as_rows(batch.x.over(torch.from_numpy(trees.encode(batch.x.image.numpy()))))[batch.rows]
 
 

@@ -1,6 +1,5 @@
 """Which layers are replaced, with which settings, and why the others are not."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +22,8 @@ _MAX_EXACT_INTEGER = 2**24  # FINN keeps integers in float32
 @dataclass(frozen=True)
 class LayerPlan:
     name: str
-    positions: int  # window positions that share the trees
+    positions: int  # window positions whose trees read the same channels
+    own_values: bool  # each position has split values of its own
     blocks: list[np.ndarray]  # the inputs, within a position, of each tree
     depth: int
     table_bits: int
@@ -72,19 +72,18 @@ def _choice_against(name: str, names: list[str], config: LutmuConfig) -> str | N
     return None
 
 
-def _window_positions(op: ExactLayer) -> int:
-    producer = op.model.find_producer(op.inputs[0])
-    if producer is None or plain_type(producer) != "ConvolutionInputGenerator":
-        return 1
-    window = describe(op.model, producer)
-    positions = math.prod(window.attribute("ConvKernelDim"))
-    return positions if positions * window.attribute("IFMChannels") == op.attribute("MW") else 1
+def _has_own_values(op: ExactLayer, options: LayerConfig, config: LutmuConfig) -> bool:
+    if op.input_type.bitwidth() == 1:  # there is only one place to split
+        return False
+    if options.split_values == "auto":  # an encoder can only move ahead if its trees are shared
+        return not (config.encode_early and "encode_early" in config.model_fields_set)
+    return options.split_values == "per_position"
 
 
 def _plan_layer(op: ExactLayer, config: LutmuConfig) -> LayerPlan:
     name, inputs = display_name(op.node), op.attribute("MW")
     options = options_of_layer(config, name)
-    positions = _window_positions(op)
+    positions = op.window_positions
     channels = inputs // positions
     if positions > 1 and config.convolution == "im2col":
         positions, blocks = 1, [np.arange(first, inputs, channels) for first in range(channels)]
@@ -99,9 +98,9 @@ def _plan_layer(op: ExactLayer, config: LutmuConfig) -> LayerPlan:
             f"inputs{multiple}."
         )
     assert options.tree_depth and options.table_bits, "the config has defaults for both"
-    plan = LayerPlan(
-        name, positions, blocks, options.tree_depth, options.table_bits, options, config.backend
-    )
+    own_values = positions > 1 and _has_own_values(op, options, config)
+    sizes = options.tree_depth, options.table_bits
+    plan = LayerPlan(name, positions, own_values, blocks, *sizes, options, config.backend)
     _check_limits(plan, op.attribute("MH"))
     return plan
 

@@ -4,6 +4,7 @@ import numpy as np
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
+from finn_lutmu.config import LayerConfig
 from finn_lutmu.custom_op.lutmu import LUTMU
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.fitting.observe import Observations
@@ -13,11 +14,13 @@ from finn_lutmu.graph.layers import copy_notes, find_layer, write_notes
 from finn_lutmu.graph.ops import describe
 from finn_lutmu.graph.ops.elementwise import Thresholding
 from finn_lutmu.graph.ops.matrix import ExactLayer
+from finn_lutmu.graph.rewriter import set_attributes
 from finn_lutmu.maddness import kernels
 from finn_lutmu.maddness.fit import fit_table
 from finn_lutmu.maddness.learn_trees import Product, learn_trees
+from finn_lutmu.maddness.positions import spread_over_positions
 from finn_lutmu.maddness.quantise import IntegerTable, quantise_table
-from finn_lutmu.maddness.trees import Trees
+from finn_lutmu.maddness.trees import Trees, repeated_dims
 from finn_lutmu.unit.definition import Activation, Rescale, Unit
 from finn_lutmu.unit.node_format import write_unit
 
@@ -57,6 +60,8 @@ def replace_layer(
     layer = ExactLayer(model, find_layer(model, plan.name))
     thresholding = _own_thresholding(layer)
     trees = learn_trees(weighted_product(seen, columns), plan.blocks, plan.depth, dims)
+    if plan.own_values:
+        trees = spread_over_positions(trees, seen.tree_inputs, plan.positions)
     real = fit_table(
         Product(seen.tree_inputs, seen.weights), trees, plan.blocks, seen.encoded(trees)
     )
@@ -76,28 +81,46 @@ def replace_layer(
         layer.attribute("MW"), layer.input_type, trees, table.entries, plan.table_bits, finish
     )
 
-    node = _make_node(layer, plan)
-    write_notes(node, error=_unexplained_share(seen, trees, table, columns))
-    write_unit(model, LUTMU(node), unit)
-    layer.node.CopyFrom(node)
+    _put_in_place(layer, plan, unit)
+    write_notes(layer.node, error=_unexplained_share(seen, trees, table, columns))
 
 
-def _make_node(layer: ExactLayer, plan: LayerPlan) -> onnx.NodeProto:
+def replace_unfitted(model: ModelWrapper, plan: LayerPlan) -> None:
+    """Put a LUT-MU of the planned shape in place, which computes nothing of use. For dry runs."""
+    layer = ExactLayer(model, find_layer(model, plan.name))
+    inputs, outputs = layer.attribute("MW"), layer.attribute("MH")
+    dims = np.stack([np.resize(block, plan.depth) for block in plan.blocks])
+    if plan.own_values:
+        dims = repeated_dims(dims, plan.positions, inputs // plan.positions)
+    trees = Trees(dims, np.zeros((len(dims), 2**plan.depth - 1), np.int64))
+    table = np.zeros((plan.codebooks, 2**plan.depth, outputs), np.int32)
+    table[:, 1] = 2**plan.table_bits - 1
+    finish = layer.activation or Rescale(0, np.zeros(outputs, np.int32))
+    _put_in_place(
+        layer, plan, Unit(inputs, layer.input_type, trees, table, plan.table_bits, finish)
+    )
+
+
+def set_hardware_options(node: onnx.NodeProto, options: LayerConfig, backend: str) -> None:
+    folding = {"S": options.S or 1, "E": options.E or 1}
+    set_attributes(node, preferred_impl_style=backend, ram_style=options.ram_style, **folding)
+    # The folding pass leaves alone what the user chose.
+    write_notes(node, fixed_S=options.S or 0, fixed_E=options.E or 0)
+
+
+def _put_in_place(layer: ExactLayer, plan: LayerPlan, unit: Unit) -> None:
     tensors = [f"{layer.outputs[0]}_{role}" for role in ("table", "dims", "values", "finish")]
     node = onnx.helper.make_node(
         "LUTMU",
         [layer.inputs[0], *tensors],
         layer.outputs,
         name=plan.name.replace("MVAU", "LUTMU"),
+        doc_string=layer.node.doc_string,
         domain=OP_DOMAIN,
         backend="fpgadataflow",
         numInputVectors=layer.attribute("numInputVectors", [1]),
-        preferred_impl_style=plan.backend,
-        ram_style=plan.options.ram_style,
-        S=plan.options.S or 1,
-        E=plan.options.E or 1,
     )
     copy_notes(layer.node, node)
-    # The folding pass leaves alone what the user chose.
-    write_notes(node, fixed_S=plan.options.S or 0, fixed_E=plan.options.E or 0)
-    return node
+    set_hardware_options(node, plan.options, plan.backend)
+    write_unit(layer.model, LUTMU(node), unit)
+    layer.node.CopyFrom(node)

@@ -37,7 +37,7 @@ def surviving_columns(stream: Stream, outputs: int, chosen: dict[str, np.ndarray
     """Those of a layer's outputs that the split dimensions chosen so far read."""
     names = [display_name(reader.node) for reader in stream.readers]
     read = [chosen[name].ravel() % stream.channels for name in names if name in chosen]
-    if stream.blockers or not read:
+    if stream.blockers or stream.joins or not read:
         return np.arange(outputs)
     return np.flatnonzero(np.isin(np.arange(outputs) % stream.channels, np.concatenate(read)))
 
@@ -77,6 +77,8 @@ def choose_split_dims(
         if config.tie_split_dims and not stream.blockers:  # a blocked stream gains nothing by it
             readers = {display_name(reader.node) for reader in stream.readers}
             tied = [other for other in plans if other.name in readers and _cut_alike(plan, other)]
-        trees = learn_tied_trees([product(other) for other in tied], plan.blocks, plan.depth)
+        products = [product(other) for other in tied]
+        # With their own values, the positions of a window already tell a channel's levels apart.
+        trees = learn_tied_trees(products, plan.blocks, plan.depth, distinct=plan.own_values)
         chosen.update({other.name: trees[0].split_dims for other in tied})
     return chosen

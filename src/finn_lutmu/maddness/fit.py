@@ -1,6 +1,7 @@
 """From sample inputs to trees and a table."""
 
 from collections.abc import Iterable, Sequence
+from itertools import cycle
 
 import numpy as np
 
@@ -18,15 +19,20 @@ def fit_table(
     """Regress a table on batches of (codes, targets).
 
     The weights may have several times as many rows as x has columns: one copy for each position
-    of a window that shares the trees. The table then has the codebooks of each position in turn.
+    of a window. The table then has the codebooks of each position in turn. `trees` are those of
+    one pixel, which all positions share, or those of the whole window.
     """
-    centroids = leaf_centroids(product.x, trees, blocks)
-    by_position = product.weights.reshape(-1, product.x.shape[1], product.weights.shape[1])
+    count, channels = len(blocks), product.x.shape[1]
+    by_position = product.weights.reshape(-1, channels, product.weights.shape[1])
+    centroids = [
+        leaf_centroids(product.x, Trees(trees.split_dims[:count], values), blocks)
+        for values in trees.split_values.reshape(-1, count, trees.split_values.shape[1])
+    ]
     prior = np.stack(
         [
             centroid @ weights[block]
-            for weights in by_position
-            for centroid, block in zip(centroids, blocks, strict=True)
+            for weights, own in zip(by_position, cycle(centroids))
+            for centroid, block in zip(own, blocks, strict=True)
         ]
     )
     regression = TableRegression(len(prior), trees.depth, prior.shape[2])

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from finn_lutmu.maddness.vectors import add, load, store
+from finn_lutmu.maddness.vectors import add_to, load
 
 
 @njit(cache=True, nogil=True)
@@ -128,7 +128,7 @@ def best_splits(
             counts[node, place] += 1
             for start in range(0, width, 8):
                 at = (node * bin_count + place) * width + start
-                store(sums, at, add(load(sums, at), load(effects, row * width + start)))
+                add_to(sums, at, load(effects, row * width + start, 8))
         for node in range(node_count):
             total, rows = sums[node].sum(axis=0), counts[node].sum()
             left, left_rows = np.zeros(width), 0.0

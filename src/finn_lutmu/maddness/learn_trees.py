@@ -53,10 +53,17 @@ class _Sapling:
 
 
 def learn_trees(
-    product: Product, blocks: Sequence[np.ndarray], depth: int, split_dims: np.ndarray | None = None
+    product: Product,
+    blocks: Sequence[np.ndarray],
+    depth: int,
+    split_dims: np.ndarray | None = None,
+    distinct: bool = False,
 ) -> Trees:
-    """Grow a tree on each block of inputs. Given `split_dims`, only the values are chosen."""
-    return learn_tied_trees([product], blocks, depth, split_dims)[0]
+    """Grow a tree on each block of inputs. Given `split_dims`, only the values are chosen.
+
+    With `distinct`, a tree reads no input a second time until it has read its whole block.
+    """
+    return learn_tied_trees([product], blocks, depth, split_dims, distinct)[0]
 
 
 def learn_tied_trees(
@@ -64,6 +71,7 @@ def learn_tied_trees(
     blocks: Sequence[np.ndarray],
     depth: int,
     split_dims: np.ndarray | None = None,
+    distinct: bool = False,
 ) -> list[Trees]:
     """Grow trees for several products at once, all with the same split dimensions."""
     ranges = [(int(product.x.min()), int(product.x.max())) for product in products]
@@ -71,14 +79,15 @@ def learn_tied_trees(
     values = np.empty((len(products), len(blocks), 2**depth - 1), np.int64)
     for book, block in enumerate(blocks):
         saplings = [_Sapling(p, block, *span) for p, span in zip(products, ranges, strict=True)]
-        unused = np.ones(len(block))
+        uses = np.zeros(len(block))
         for level in range(depth):
             gains = np.sum([sapling.gains() for sapling in saplings], axis=0)
             if split_dims is None:
-                dim = int(np.lexsort((unused, gains))[-1])  # a tie goes to an unused dimension
+                ranks = (gains, -uses) if distinct else (-np.sign(uses), gains)  # the last decides
+                dim = int(np.lexsort(ranks)[-1])
             else:
                 dim = int(np.flatnonzero(block == split_dims[book, level])[0])
-            unused[dim] = 0
+            uses[dim] += 1
             dims[book, level] = block[dim]
             for sapling in saplings:
                 sapling.split(dim)

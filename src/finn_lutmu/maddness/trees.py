@@ -22,6 +22,12 @@ class Trees:
     def depth(self) -> int:
         return self.split_dims.shape[1]
 
+    @property
+    def has_level_values(self) -> bool:
+        """Whether all nodes of a level have one split value. Then no decision waits for another."""
+        firsts = np.repeat(2 ** np.arange(self.depth) - 1, 2 ** np.arange(self.depth))
+        return bool((self.split_values == self.split_values[:, firsts]).all())
+
     def encode(self, x: np.ndarray) -> np.ndarray:
         """(..., inputs) -> (..., codebooks), the leaf reached in each tree."""
         if self.split_dims.max() >= x.shape[-1]:
@@ -32,6 +38,12 @@ class Trees:
             np.ascontiguousarray(self.split_values, np.float32),
         )
         return codes.reshape(*x.shape[:-1], len(self.split_dims))
+
+
+def repeated_dims(dims: np.ndarray, positions: int, channels: int) -> np.ndarray:
+    """One pixel's (trees, depth) split dimensions, as those of a window of such pixels."""
+    starts = channels * np.arange(positions)
+    return (starts[:, None, None] + dims).reshape(-1, dims.shape[1])
 
 
 def blocks_of_length(inputs: int, length: int) -> list[np.ndarray]:

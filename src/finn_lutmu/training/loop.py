@@ -4,8 +4,8 @@ Every random choice follows from (seed, step), so a resumed run repeats an unbro
 """
 
 import copy
-import math
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -24,12 +24,13 @@ from finn_lutmu.training.checkpoint import (
 )
 from finn_lutmu.training.memory import freed_memory_kept
 from finn_lutmu.training.optimiser import Optimiser, Trained
-from finn_lutmu.training.precision import exact_and_repeatable, training_device
+from finn_lutmu.training.precision import device_in_words, exact_and_repeatable, training_device
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import say, track
 
 SECONDS_BETWEEN_CHECKPOINTS = 60.0  # within an epoch; each epoch's end has one too
 _WARM_UP_SHARE = 0.05
+Batch = tuple[Tensor, Tensor | None]  # inputs and answers
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Recipe:
 
 
 class Objective(nn.Module):
-    """What is trained. `forward(x, labels)` gives the loss; labels may be None."""
+    """What is trained. `forward(x, answers)` gives the loss; see `Samples.answers`."""
 
     def rates(self) -> list[Trained]:
         return [Trained(parameter) for parameter in self.parameters()]
@@ -54,15 +55,28 @@ class Objective(nn.Module):
         """A score on held-out data, where higher is better."""
         raise NotImplementedError
 
+    def precision(self) -> str:
+        return "float32"
+
+    def in_words(self, score: float) -> str:
+        return f"{score:.2%}"
+
     def identity(self) -> list[object]:
         """What, beside the recipe, seed and data, tells this run from another."""
         raise NotImplementedError
 
+    def version_1_identity(self) -> list[object]:
+        return self.identity()
+
+    def upgraded(self, state: RunState) -> RunState:
+        """The state in a checkpoint of version 1, as this objective takes it."""
+        return state
+
 
 def _rate_share(step: int, steps: int) -> float:
-    """One cycle: a short ramp up, then a cosine down."""
+    """One cycle: a short ramp up, then a line down to 0."""
     warm_up = max(1.0, _WARM_UP_SHARE * steps)
-    return min(1.0, (step + 1) / warm_up) * (1 + math.cos(math.pi * step / steps)) / 2
+    return min(1.0, (step + 1) / warm_up) * (1 - step / steps)
 
 
 class Trainer:
@@ -72,23 +86,24 @@ class Trainer:
         self._name, self._samples, self._recipe, self._seed = name, samples, recipe, seed
         self._device = training_device()
         self._objective = objective.to(self._device)
-        self._labels, self._saved_at = samples.labels, time.monotonic()
+        self._saved_at = time.monotonic()
+        self.on_save: Callable[[RunState], None] = lambda state: None
         self._steps_per_epoch = max(1, len(samples) // recipe.batch_size)
         self._optimiser = Optimiser(objective.rates(), recipe.weight_decay)
 
-    def _batch(self, indices: np.ndarray, step: int) -> tuple[Tensor, Tensor | None]:
+    def _batches(self, batches: list[np.ndarray], first_step: int) -> Iterator[Batch]:
         count, rank = distributed.process_count(), distributed.rank()
-        own = indices[rank % len(indices) :: count]
-        random = np.random.default_rng([self._seed, 1, step, rank])
-        x = self._recipe.augmentation.apply(self._samples.inputs(own), self._samples, random)
-        labels = None if self._labels is None else torch.from_numpy(self._labels[own])
-        return torch.from_numpy(x).to(self._device), None if labels is None else labels.to(
-            self._device
-        )
+        own = [indices[rank % len(indices) :: count] for indices in batches]
+        for step, x in enumerate(self._samples.input_batches(own), first_step):
+            random = np.random.default_rng([self._seed, 1, step, rank])
+            x = self._recipe.augmentation.apply(x, self._samples, random)
+            answers = self._samples.answers(own[step - first_step])
+            inputs = torch.from_numpy(x).to(self._device)
+            yield inputs, None if answers is None else torch.from_numpy(answers).to(self._device)
 
-    def _step(self, module: nn.Module, indices: np.ndarray, step: int) -> float:
+    def _step(self, module: nn.Module, batch: Batch, step: int) -> float:
         share = _rate_share(step, self._recipe.epochs * self._steps_per_epoch)
-        loss = module(*self._batch(indices, step))
+        loss = module(*batch)
         if not loss.isfinite():
             raise LutmuError(
                 f"{self._name} training diverged at step {step}: its loss is {loss.item()}. "
@@ -102,8 +117,13 @@ class Trainer:
     def _checkpoint_path(self, folder: Path) -> Path:
         some_samples = self._samples[:: max(1, len(self._samples) // 64)].inputs()
         run = self._recipe, self._seed, distributed.process_count(), len(self._samples)
-        data = some_samples, self._labels
-        return checkpoint_path(folder, self._name, *run, *data, *self._objective.identity())
+        plain = self._samples.stored_targets is None
+        data = some_samples, self._samples.labels if plain else self._samples.answers(slice(64))
+        path, older = (
+            checkpoint_path(folder, self._name, *run, *data, *identity)
+            for identity in (self._objective.identity(), self._objective.version_1_identity())
+        )
+        return older if older.is_file() else path
 
     def _resume(self, path: Path | None) -> RunState:
         stored = (
@@ -113,8 +133,11 @@ class Trainer:
         if state is None:
             return RunState()
         say(f"{self._name}: going on from {len(state.history)} finished epochs in {path}")
+        if state.version == 1:
+            state = self._objective.upgraded(state)
         self._objective.load_state_dict(state.module)
-        self._optimiser.load_state_dict(state.optimiser)
+        if state.optimiser:
+            self._optimiser.load_state_dict(state.optimiser)
         return state
 
     def _save(self, state: RunState, path: Path | None) -> None:
@@ -126,6 +149,7 @@ class Trainer:
                 self._optimiser.state_dict(),
             )
             save_checkpoint(state, path)
+            self.on_save(state)
 
     def _close_epoch(self, state: RunState) -> None:
         self._objective.eval()
@@ -138,7 +162,8 @@ class Trainer:
         loss, state.loss_sum = state.loss_sum / self._steps_per_epoch, 0.0
         state.history.append({"epoch": len(state.history) + 1, "loss": loss, "validation": score})
         epoch = f"{len(state.history)}/{self._recipe.epochs}"
-        say(f"{self._name}: epoch {epoch}, loss {loss:.3f}, validation {score:.2%}")
+        validation = self._objective.in_words(score)
+        say(f"{self._name}: epoch {epoch}, loss {loss:.3f}, validation {validation}")
 
     @exact_and_repeatable()
     @freed_memory_kept()
@@ -146,14 +171,18 @@ class Trainer:
         """Train or resume, and leave the objective as it was after its best epoch."""
         path = self._checkpoint_path(checkpoints) if checkpoints else None
         state = self._resume(path)
+        if len(state.history) < self._recipe.epochs:
+            device = device_in_words(self._device)
+            say(f"{self._name}: training on {device}, in {self._objective.precision()}")
         module = distributed.data_parallel(self._objective)
         self._saved_at = time.monotonic()
         for epoch in range(len(state.history), self._recipe.epochs):
             order = np.random.default_rng([self._seed, 0, epoch]).permutation(len(self._samples))
             batches = np.array_split(order, self._steps_per_epoch)
             module.train()
-            for indices in track(batches[state.step - epoch * len(batches) :], self._name):
-                state.loss_sum += self._step(module, indices, state.step)
+            left = batches[state.step - epoch * len(batches) :]
+            for batch in track(self._batches(left, state.step), self._name, len(left)):
+                state.loss_sum += self._step(module, batch, state.step)
                 state.step += 1
                 if time.monotonic() - self._saved_at > SECONDS_BETWEEN_CHECKPOINTS:
                     self._save(state, path)

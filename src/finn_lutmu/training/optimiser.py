@@ -7,22 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from finn_lutmu.training.precision import convolution_type
-
-_MOMENTUM, _SLOW_MOMENTUM = 0.9, 0.99
+_MOMENTUM = 0.9
 _QUINTIC = 3.4445, -4.7750, 2.0315  # five rounds of it take 0.003 to 1 into about 0.7 to 1.2
 _ADAM_STEP_SIZE = 0.2  # the root mean square of its steps, which Muon's match to share its rate
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:
+    """Newton-Schulz rounds, taken on the small Gram matrix and applied to the matrix once."""
     if matrix.shape[0] > matrix.shape[1]:
         return orthogonalised(matrix.T).T
-    x = (matrix / matrix.norm().clamp(min=1e-20)).to(convolution_type(matrix.device))
-    linear, cubic, quintic = _QUINTIC
-    for _ in range(5):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic), x, beta=linear)
-    return x
+    x = matrix / matrix.norm().clamp(min=1e-20)
+    gram, (linear, cubic, quintic) = x @ x.T, _QUINTIC
+    factor = None
+    for rounds_left in reversed(range(5)):
+        step = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        step.diagonal().add_(linear)
+        factor = step if factor is None else step @ factor
+        gram = step @ gram @ step if rounds_left else gram
+    return factor @ x
 
 
 class Rule(nn.Module):
@@ -48,33 +50,31 @@ class Muon(Rule):
         return orthogonalised(ahead).reshape(gradient.shape) * size
 
 
-class PooledAdam(Rule):
-    """For tables, whose gradients are mostly noise.
+class TableMuon(Rule):
+    """For tables, in which one leaf's gradient is mostly noise.
 
-    A column has one step size, so a rare leaf moves less than a common one. Each leaf also gets
-    some of the gradient of the leaves that took the same decisions.
+    A level's decision acts like an input of -1 or 1, with a row of weights that all leaves share.
+    Those rows take Muon's step. Each leaf adds a smaller step along its own gradient.
     """
 
-    squares: Tensor
-    weight: Tensor  # of the steps so far in `squares`
-    mixing: Tensor
+    signs: Tensor  # (leaves, depth): the decisions that lead to each leaf
 
-    def __init__(self, table: Tensor, sharing: float) -> None:
+    def __init__(self, table: Tensor, leaf_share: float) -> None:
         super().__init__(table)
-        _, leaves, columns = table.shape
+        leaves, self._leaf_share = table.shape[1], leaf_share
         bits = torch.arange(leaves)[:, None] >> torch.arange(leaves.bit_length() - 1) & 1
-        signs = 2.0 * bits - 1
-        mixing = torch.eye(leaves) + sharing * signs @ signs.T / leaves
-        self.register_buffer("mixing", mixing.to(table.device), persistent=False)
-        self.register_buffer("squares", table.new_zeros(columns))
-        self.register_buffer("weight", table.new_zeros(()))
+        self.register_buffer("signs", (2.0 * bits - 1).to(table.device), persistent=False)
 
     def forward(self, gradient: Tensor) -> Tensor:
-        gradient = self.mixing @ gradient
-        self.momentum.lerp_(gradient, 1 - _MOMENTUM)
-        self.squares.lerp_(gradient.square_().flatten(0, 1).mean(0), 1 - _SLOW_MOMENTUM)
-        self.weight.lerp_(torch.ones_like(self.weight), 1 - _SLOW_MOMENTUM)
-        return torch.div(self.momentum, (self.squares / self.weight).sqrt() + 1e-12, out=gradient)
+        torch.add(gradient, self.momentum, alpha=_MOMENTUM, out=self.momentum)
+        ahead = gradient.add_(self.momentum, alpha=_MOMENTUM)
+        by_level = self.signs.T @ ahead
+        rows, depth = by_level.flatten(0, 1), self.signs.shape[1]
+        size = _ADAM_STEP_SIZE * (max(rows.shape) / depth) ** 0.5
+        steps = orthogonalised(rows).view(by_level.shape) * size
+        column_sizes = (rows.square().mean(0) / len(self.signs)).sqrt() + 1e-20
+        ahead *= _ADAM_STEP_SIZE * self._leaf_share / column_sizes
+        return ahead.baddbmm_(self.signs.expand(len(ahead), -1, -1), steps)
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,13 @@ _LONG_ROW = 256  # short rows are laid side by side, or the compiler's vector lo
 
 class Stairs(NamedTuple):
     steps: int
-    margin: float  # in steps
+    low: float  # gradients pass where the normalised value lies between `low` and `high`
+    high: float
+    epsilon: float = EPSILON  # added to the variance
 
     @property
     def window(self) -> tuple[float, float]:
-        """Where gradients pass."""
-        return 0.5 - self.margin, self.steps + 0.5 + self.margin
+        return self.low, self.high
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -84,7 +85,7 @@ class _Fused(torch.autograd.Function):
         mean, variance = centre + shift, np.maximum(square - shift**2, 0)
         running[0].lerp_(torch.from_numpy(mean), _MOMENTUM)
         running[1].lerp_(torch.from_numpy(variance) * (rows / (rows - 1)), _MOMENTUM)
-        sharpness = 1 / np.sqrt(variance + np.float32(EPSILON))
+        sharpness = 1 / np.sqrt(variance + np.float32(stairs.epsilon))
         line = np.stack([mean, gain.detach().numpy() * sharpness, bias.detach().numpy()])
         context.kept = long, np.tile(line, copies), np.array(stairs.window, np.float32), sharpness
         counts = torch.empty(long.shape)
@@ -110,13 +111,15 @@ def count_levels_in_torch(
     x: Tensor, gain: Tensor, bias: Tensor, running: list[Tensor], stairs: Stairs
 ) -> Tensor:
     mean, variance = running
-    levels = functional.batch_norm(x, mean, variance, gain, bias, len(x) > 1, _MOMENTUM, EPSILON)
+    levels = functional.batch_norm(
+        x, mean, variance, gain, bias, len(x) > 1, _MOMENTUM, stairs.epsilon
+    )
     ramp = levels.clamp(*stairs.window)
     return levels.detach().clamp(0, stairs.steps).floor() + (ramp - ramp.detach())
 
 
 def count_levels(
-    x: Tensor, gain: Tensor, bias: Tensor, running: list[Tensor], stairs: Stairs
+    x: Tensor, gain: Tensor, bias: Tensor, running: list[Any], stairs: Stairs
 ) -> Tensor:
     """How many of the whole numbers from 1 to `stairs.steps` the normalised x reaches.
 
