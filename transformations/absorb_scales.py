@@ -10,6 +10,7 @@ from qonnx.transformation.base import Transformation
 from qonnx.transformation.batchnorm_to_affine import BatchNormToAffine
 
 from finn_lutmu.finn_compat import OP_DOMAIN
+from finn_lutmu.graph.layers import source_name
 from finn_lutmu.graph.rewriter import TO_CHANNELS_FIRST, TO_CHANNELS_LAST, Rewriter, attribute_of
 from finn_lutmu.util.errors import LutmuError
 
@@ -49,6 +50,15 @@ def _simplest(values: np.ndarray) -> np.ndarray:
     return np.asarray(values.flat[0]) if (values == values.flat[0]).all() else values
 
 
+def _unequal_scales(node: onnx.NodeProto, verb: str, *scales: np.ndarray) -> LutmuError:
+    left, right = (f"{s.item():.6g}" if s.size == 1 else "one for each channel" for s in scales)
+    return LutmuError(
+        f"layer {source_name(node)} {verb} branches with unequal scales ({left} and {right}), so "
+        "no layer after it can run on integers. End the branches in one shared activation "
+        "quantiser, and export the model again."
+    )
+
+
 class _Sweep:
     def __init__(self, model: ModelWrapper) -> None:
         self._model, self._out = model, Rewriter(model)
@@ -63,6 +73,9 @@ class _Sweep:
             "Conv": self._convolution,
             "MatMul": self._product,
             "MaxPool": self._max_pool,
+            "Resize": self._resize,
+            "Upsample": self._resize,
+            "Concat": self._concatenation,
             "GlobalAveragePool": self._global_average,
             "AveragePool": self._global_average,
             "ReduceMean": self._global_average,
@@ -131,15 +144,7 @@ class _Sweep:
             )
         if not self._feeds_a_layer(node):
             return None
-        scales = [
-            f"{s.item():.6g}" if s.size == 1 else "one for each channel"
-            for s in (left.scale, right.scale)
-        ]
-        raise LutmuError(
-            f"node {node.name} adds branches with unequal scales ({scales[0]} and {scales[1]}), "
-            "so the sum is no integer. End both branches in one shared activation quantiser, "
-            "and export the model again."
-        )
+        raise _unequal_scales(node, "adds", left.scale, right.scale)
 
     def _feeds_a_layer(self, start: onnx.NodeProto) -> bool:
         reached = set(start.output)
@@ -158,14 +163,17 @@ class _Sweep:
         raw, scale, bias = x.raw, x.scale.reshape(-1, 1), x.bias.reshape(-1, 1)
         if (scale < 0).any():  # thresholds only rise, so those channels change sign before them
             raw, scale = self._negate(x, np.where(x.scale < 0, -1, 1)), np.abs(scale)
-        distance = self._model.get_initializer(node.input[1]) - bias
+        limits = self._model.get_initializer(node.input[1]).astype(np.float32)
+        distance = limits - bias
+        if x.whole:  # float32 rounds a value up to the threshold from halfway to the float below
+            distance -= (limits - np.nextafter(limits, -np.inf)).astype(np.float64) / 2
         with np.errstate(divide="ignore", invalid="ignore"):
             thresholds = np.where(
                 scale > 0, distance / scale, np.where(distance > 0, np.inf, -np.inf)
             )
         thresholds = thresholds.clip(-(2.0**30), 2.0**30)
-        if x.whole:  # rounded while still in float64; a hair above a whole number is that number
-            thresholds = np.ceil(thresholds - 1e-7 * np.abs(thresholds).clip(max=1e4))
+        if x.whole:  # rounded while still in float64
+            thresholds = np.ceil(thresholds)
         changes, lowest = self._signed_output(node)
         output = self._out.emit_like(node, [raw, self._out.constant(thresholds)], **changes)
         whole = all(attribute_of(node, name, 0.0) % 1 == 0 for name in ("out_scale", "out_bias"))
@@ -208,7 +216,10 @@ class _Sweep:
     def _convolution(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
         weights = self._model.get_initializer(node.input[1])
         padded = any(attribute_of(node, "pads", [])) or "SAME" in attribute_of(node, "auto_pad", "")
-        if weights is None or len(node.input) > 2 or not x.uniform or (padded and x.bias.any()):
+        if weights is None or len(node.input) > 2 or (padded and x.bias.any()):
+            return None
+        depthwise = attribute_of(node, "group", 1) == len(weights) and weights.shape[1] == 1
+        if not (x.uniform or depthwise):
             return None
         sums = weights.reshape(len(weights), -1).sum(axis=1, dtype=np.float64)
         return self._layer(node, x, x.bias * sums.reshape(1, -1, *[1] * (weights.ndim - 2)))
@@ -224,6 +235,36 @@ class _Sweep:
         if not x.uniform:
             return None
         return replace(x, raw=self._out.emit_like(node, [x.raw, *node.input[1:]]), weights=None)
+
+    def _resize(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
+        channels = {
+            self._model.get_tensor_shape(name)[1] for name in (node.input[0], node.output[0])
+        }
+        if attribute_of(node, "mode", "nearest") != "nearest" or len(channels) > 1:
+            return None
+        return replace(x, raw=self._out.emit_like(node, [x.raw, *node.input[1:]]), weights=None)
+
+    def _concatenation(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
+        """Unequal scales become one for each channel, which only thresholds can take in."""
+        shapes = [self._model.get_tensor_shape(name) for name in node.input]
+        parts, rank = [self._value(name) for name in node.input], len(shapes[0])
+        if attribute_of(node, "axis") % rank != 1 or not all(part.whole for part in parts):
+            return None
+
+        def side_by_side(values: list[np.ndarray]) -> np.ndarray:
+            sizes = [(1, shape[1], *[1] * (rank - 2)) for shape in shapes]
+            return _simplest(np.concatenate(list(map(np.broadcast_to, values, sizes)), axis=1))
+
+        scale = side_by_side([part.scale for part in parts])
+        readers = self._model.find_consumers(node.output[0])
+        if (
+            scale.size > 1
+            and self._feeds_a_layer(node)
+            and {r.op_type for r in readers} & {*_MATRIX_OPS, *_MOVES}
+        ):
+            raise _unequal_scales(node, "joins", scale.min(), scale.max())
+        raw = self._out.emit_like(node, [part.raw for part in parts])
+        return _Scaled(raw, True, scale, side_by_side([part.bias for part in parts]))
 
     def _max_pool(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
         if (x.scale < 0).any():

@@ -1,16 +1,24 @@
 """Keeps images channels-last from layer to layer, so that the transposes between them cancel."""
 
+import numpy as np
 import onnx
+from qonnx.core.data_layout import NHWC
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.base import Transformation
 
-from finn_lutmu.graph.rewriter import TO_CHANNELS_FIRST, TO_CHANNELS_LAST, Rewriter, attribute_of
-
-_QONNX = "qonnx.custom_op.general"
+from finn_lutmu.finn_compat import OP_DOMAIN
+from finn_lutmu.graph.ops.structural import Rearrangement
+from finn_lutmu.graph.rewriter import (
+    QONNX_DOMAIN,
+    TO_CHANNELS_FIRST,
+    TO_CHANNELS_LAST,
+    Rewriter,
+    attribute_of,
+)
 
 
 class CancelTransposes(Transformation):
-    """Run thresholds, pools, adds and flattens on NHWC tensors, through forks and joins.
+    """Run thresholds, pools, adds, joins, upsampling and flattens on NHWC tensors, forks too.
 
     Apply it after qonnx's LowerConvsToMatMul. Results stay the same. A transpose remains at the
     graph's input, and before an op that only works on NCHW.
@@ -26,10 +34,18 @@ class _Sweep:
         # Where the new graph holds each tensor of the old: as it was, or channels-last.
         self._plain: dict[str, str] = {}
         self._last: dict[str, str] = {}
+        self._pixels: dict[str, str] = {}  # flat tensors, as the images of one pixel that they were
 
     def run(self) -> ModelWrapper:
         for node in self._model.graph.node:
-            if not (self._cancel(node) or self._flatten(node) or self._run_channels_last(node)):
+            rules = (
+                self._cancel,
+                self._flatten,
+                self._join_pixels,
+                self._upsample,
+                self._run_channels_last,
+            )
+            if not any(rule(node) for rule in rules):
                 self._out.keep(node, [self._as_it_was(name) for name in node.input])
         return self._out.finish(
             [self._as_it_was(output.name) for output in self._model.graph.output]
@@ -72,7 +88,48 @@ class _Sweep:
                 by_pixel = weights.reshape(channels, height * width, -1).transpose(1, 0, 2)
                 kind = self._model.get_tensor_datatype(reader.input[1])
                 reader.input[1] = self._out.constant(by_pixel.reshape(weights.shape), kind)
+        else:
+            self._pixels[node.output[0]] = self._last[node.input[0]]
         self._plain[node.output[0]] = self._out.flatten(self._last[node.input[0]])
+        return True
+
+    def _join_pixels(self, node: onnx.NodeProto) -> bool:
+        """FINN drops a flatten whatever follows it, and only a matrix layer can do without."""
+        if node.op_type != "Concat" or not self._pixels.keys() >= set(node.input):
+            return False
+        shape = [1, 1, *self._model.get_tensor_shape(node.output[0])]
+        inputs = [self._pixels[name] for name in node.input]
+        joined = self._pixels[node.output[0]] = self._out.emit_like(
+            node, inputs, shape=shape, axis=3
+        )
+        self._plain[node.output[0]] = self._out.flatten(joined)
+        return True
+
+    def _upsample(self, node: onnx.NodeProto) -> bool:
+        """Make FINN's own node of a resizing that repeats each pixel a whole number of times."""
+        if node.op_type not in ("Resize", "Upsample") or self._rank(node.input[0]) != 4:
+            return False
+        op, kind = Rearrangement(self._model, node), self._model.get_tensor_datatype(node.input[0])
+        before, after = map(self._model.get_tensor_shape, (node.input[0], node.output[0]))
+        places = 1 + np.arange(np.prod(before)).reshape(before)
+        repeated = places.repeat(after[2] // before[2], 2).repeat(after[3] // before[3], 3)
+        if not (kind.is_integer() and op.differentiable and np.array_equal(op.sources, repeated)):
+            return False
+        self._last[node.output[0]] = self._out.emit(
+            "UpsampleNearestNeighbour",
+            [self._channels_last(node.input[0])],
+            [after[axis] for axis in TO_CHANNELS_LAST],
+            domain=OP_DOMAIN,
+            doc_string=node.doc_string,
+            backend="fpgadataflow",
+            cpp_interface="hls_vector",
+            hls_style="freerunning",
+            inputDataType=kind.name,
+            SIMD=1,
+            **dict(
+                zip(("NumChannels", "HI", "WI", "HO", "WO"), (*before[1:], *after[2:]), strict=True)
+            ),
+        )
         return True
 
     def _is_linear(self, node: onnx.NodeProto) -> bool:
@@ -86,12 +143,26 @@ class _Sweep:
             if attribute_of(node, "data_layout", "") not in ("", "NCHW"):
                 return False
             changes = {"data_layout": "NHWC"}
+            if self._is_channels_last_already(node):
+                self._model.set_tensor_layout(node.input[0], NHWC)
+                inputs = [self._as_it_was(name) for name in node.input]
+                self._plain[node.output[0]] = self._out.emit_like(node, inputs, **changes)
+                return True
+        elif node.op_type == "Concat" and attribute_of(node, "axis") % 4 == 1:
+            if not self._last.keys() & set(node.input):
+                return False
+            return self._emit_channels_last(node, list(map(self._operand, node.input)), axis=3)
         elif node.op_type == "MaxPool" and set(attribute_of(node, "dilations", [1])) == {1}:
             pads, strides = (
                 attribute_of(node, "pads", [0] * 4),
                 attribute_of(node, "strides", [1, 1]),
             )
-            changes = {"op_type": "MaxPoolNHWC", "domain": _QONNX, "pads": pads, "strides": strides}
+            changes = {
+                "op_type": "MaxPoolNHWC",
+                "domain": QONNX_DOMAIN,
+                "pads": pads,
+                "strides": strides,
+            }
         elif node.op_type in ("Add", "Sub", "Mul", "Div") and self._last.keys() & set(node.input):
             if any(self._rank(name) != 4 and not self._is_constant(name) for name in node.input):
                 return False
@@ -100,6 +171,13 @@ class _Sweep:
             return False
         inputs = [self._channels_last(node.input[0]), *node.input[1:]]
         return self._emit_channels_last(node, inputs, **changes)
+
+    def _is_channels_last_already(self, node: onnx.NodeProto) -> bool:
+        """Thresholds for a whole NHWC input say nothing of its layout, but their readers do."""
+        if node.op_type != "MultiThreshold" or len(self._model.get_initializer(node.input[1])) > 1:
+            return False
+        readers = self._model.find_consumers(node.output[0])
+        return bool(readers) and all(attribute_of(r, "perm") == TO_CHANNELS_FIRST for r in readers)
 
     def _emit_channels_last(
         self, node: onnx.NodeProto, inputs: list[str], **changes: object

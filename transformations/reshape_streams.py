@@ -25,17 +25,23 @@ class ReshapeStreams(Transformation):
 
     def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
         for stream in prunable_streams(model):
-            trees = [reader.unit.trees.split_dims for reader in stream.lookups]
-            reads = [dims % stream.channels for dims in trees]
-            layout = _in_reading_order(stream, reads) or _in_equal_groups(reads)
-            select_channels(model, stream, *layout)
+            reads = [reader.pixel_dims % stream.channels for reader in stream.lookups]
+            channels, places = _in_reading_order(stream, reads) or _in_equal_groups(reads)
+            at_every_position = [
+                np.resize(place, reader.unit.trees.split_dims.shape)
+                for place, reader in zip(places, stream.lookups, strict=True)
+            ]
+            select_channels(model, stream, channels, at_every_position)
         return model, False
 
 
 def _in_reading_order(stream: Stream, reads: list[np.ndarray]) -> _Layout | None:
     """Possible when all readers read alike, a pixel at a time."""
     first = reads[0]
-    by_pixel = all(r.unit.inputs == r.unit.positions * stream.channels for r in stream.lookups)
+    by_pixel = all(
+        reader.unit.inputs * len(read) == len(reader.unit.table) * stream.channels
+        for reader, read in zip(stream.lookups, reads, strict=True)
+    )
     alike = all(np.array_equal(first, other) for other in reads)
     # Trees deeper than their codebooks are long would make a stream wider than it ever was.
     widest = max(read_note(writer.node, "outputs", stream.channels) for writer in stream.writers)

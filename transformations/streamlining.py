@@ -1,4 +1,4 @@
-"""What convolutional and residual graphs need before and after FINN's own conversion."""
+"""The passes around FINN's own conversion, in their order."""
 
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
@@ -7,29 +7,64 @@ from qonnx.transformation.infer_data_layouts import InferDataLayouts
 from qonnx.transformation.infer_datatypes import InferDataTypes
 from qonnx.transformation.lower_convs_to_matmul import LowerConvsToMatMul
 
+from finn_lutmu.graph.layers import has_hardware_layers, keep_source_names, restore_source_names
 from finn_lutmu.graph.ops.elementwise import mend_unsigned_thresholds
 from finn_lutmu.graph.ops.matrix import mend_popcount_thresholds
-from finn_lutmu.transformations import AbsorbScales, CancelTransposes
+from finn_lutmu.transformations.absorb_scales import AbsorbScales
+from finn_lutmu.transformations.cancel_transposes import CancelTransposes
+from finn_lutmu.transformations.choose_level_types import ChooseLevelTypes
+from finn_lutmu.transformations.convert_quantisers import ConvertQuantisers
+from finn_lutmu.transformations.host_nodes import (
+    hide_float_convolutions,
+    hide_host_nodes,
+    restore_host_nodes,
+)
+from finn_lutmu.transformations.lift_to_images import LiftToImages
+from finn_lutmu.transformations.rewrite_layers import RewriteLayers
+
+_SUMS = ("ElementwiseAdd", "VVAU", "MVAU")
 
 
-def streamline_residuals(model: ModelWrapper) -> ModelWrapper:
-    """A plain perceptron is left to FINN's step_streamline, which does it well."""
-    if not any(node.op_type == "Conv" or model.is_fork_node(node) for node in model.graph.node):
-        return model
-    passes = AbsorbScales(), LowerConvsToMatMul(), CancelTransposes()
-    for step in (*passes, GiveUniqueNodeNames(), GiveReadableTensorNames(), InferDataLayouts()):
-        model = model.transform(step)
+def import_model(model: ModelWrapper, most_bits: int = 8) -> ModelWrapper:
+    """Before step_qonnx_to_finn, which is then left with what only it knows."""
+    return model if has_hardware_layers(model) else model.transform(ConvertQuantisers(most_bits))
+
+
+def streamline(model: ModelWrapper, fused_thresholds: bool = True) -> ModelWrapper:
+    """Before step_streamline, which is then left with XNOR layers and sequences of vectors."""
+    if not has_hardware_layers(model):
+        model = model.transform(RewriteLayers())
+        for step in (LiftToImages(), ChooseLevelTypes(fused_thresholds), AbsorbScales()):
+            model = model.transform(step, make_deepcopy=False)
+        hide_float_convolutions(model)
+        keep_source_names(model)
+        for step in (LowerConvsToMatMul(), CancelTransposes()):
+            model = model.transform(step, make_deepcopy=False)
+    hide_host_nodes(model)
+    for step in (GiveUniqueNodeNames(), GiveReadableTensorNames(), InferDataLayouts()):
+        model = model.transform(step, make_deepcopy=False)
     return model
 
 
 def settle_converted(model: ModelWrapper) -> ModelWrapper:
-    """Mend what step_convert_to_hw leaves in the way of fitting and folding."""
+    """After step_convert_to_hw: mend what it leaves in the way of fitting and folding."""
+    restore_host_nodes(model)
+    restore_source_names(model)
     mend_popcount_thresholds(model)
-    # A sum of two streams is 32 bits wide at first, and the layers after it would be sized so.
+    # A sum is 32 bits wide at first, and the layers after it would be sized so.
     for index, node in enumerate(model.graph.node):
-        if node.op_type == "ElementwiseAdd" and model.is_join_node(node):
+        if node.op_type in _SUMS and _feeds_on_as_it_is(model, index):
             getCustomOp(model.graph.node[index]).minimize_accumulator_width(model)
             model, _ = InferDataTypes().apply(model)
-    model = model.transform(InferDataTypes())
+    model = model.transform(GiveUniqueNodeNames()).transform(InferDataTypes(), make_deepcopy=False)
     mend_unsigned_thresholds(model)
     return model
+
+
+def _feeds_on_as_it_is(model: ModelWrapper, index: int) -> bool:
+    node = model.graph.node[index]
+    if node.op_type == "ElementwiseAdd":
+        return model.is_join_node(node)
+    readers = {reader.op_type for reader in model.find_consumers(node.output[0])}
+    windows = {"MVAU", "FMPadding", "ConvolutionInputGenerator"}
+    return bool(getCustomOp(node).get_nodeattr("noActivation") and readers & windows)

@@ -24,7 +24,9 @@ def test_any_window_is_fitted_exactly_by_trees_that_see_everything(kernel, strid
     builder = ImageGraphBuilder([7, 6, 2], "INT2")
     windows = builder.window(builder.pad("x", pads), kernel, stride, dilation)
     model = builder.finish(builder.mvau(windows, 4, activation="UINT3"))
-    config = LutmuConfig(layers="all", codebook_length=1, tree_depth=3, table_bits=14)
+    config = LutmuConfig(
+        layers="all", codebook_length=1, tree_depth=3, table_bits=14, split_values="shared"
+    )
     replaced = model.transform(SubstituteMVAU(config, builder.samples(600)))
     x = builder.samples(3)
     assert table_shapes(replaced) == [(2 * kernel[0] * kernel[1], 8, 4)]
@@ -50,6 +52,24 @@ def test_pruning_a_residual_graph_changes_no_result(seed, convolution, tied, dep
     for variant in (pruned, pruned.transform(ReshapeStreams())):
         assert np.array_equal(run_in_finn(variant.transform(InferShapes()), x), expected)
         assert np.array_equal(BatchGraph(variant)(x), expected)
+
+
+def test_positions_have_their_own_split_values_on_the_same_channels():
+    builder = ImageGraphBuilder([5, 5, 3], "UINT3")
+    x = builder.convolve(builder.convolve("x", 16, activation="UINT4"), 6, activation=None)
+    exact, samples, models = builder.finish(x), builder.samples(300), {}
+    for form in ("shared", "per_position"):
+        config = LutmuConfig(layers="MVAU_1", split_values=form)
+        models[form] = exact.transform(SubstituteMVAU(config, samples)).transform(
+            PruneUnreadChannels()
+        )
+    shared, own = (getCustomOp(m.graph.node[-1]).read_unit(m) for m in models.values())
+    assert (shared.positions, own.positions) == (9, 1)
+    assert own.table.shape == shared.table.shape == (18, 16, 6)
+    dims, values = (part.reshape(9, -1) for part in (own.input_dims % 8, own.trees.split_values))
+    assert getCustomOp(models["per_position"].graph.node[-1]).get_nodeattr("MW") == 9 * 8
+    assert (dims == dims[0]).all()
+    assert len(np.unique(values, axis=0)) > 4
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,8 @@ from tests.eda.simulators import run_in_hardware
 from tests.image_networks import ImageGraphBuilder, random_residual_network
 from tests.networks import MVAU_FORMS, random_mlp, run_in_finn
 
+FORMS = [{"split_values": "shared"}, {"split_values": "per_position"}, {"convolution": "im2col"}]
+
 
 def substituted(model, builder, **options):
     """The model before and after the exact passes."""
@@ -30,9 +32,10 @@ def substituted(model, builder, **options):
 
 
 def two_convolutions(**options):
+    options = {"tree_depth": 3, "split_values": "shared", **options}
     builder = ImageGraphBuilder([4, 3, 8], "INT3")
     x = builder.convolve(builder.convolve("x", 16, activation="INT3"), 4)
-    return *substituted(builder.finish(x), builder, tree_depth=3, **options), builder
+    return *substituted(builder.finish(x), builder, **options), builder
 
 
 def assert_same_results(before, after, x):
@@ -44,10 +47,10 @@ def assert_same_results(before, after, x):
 
 
 @settings(max_examples=6)
-@given(st.integers(0, 999), st.integers(1, 4), st.booleans(), st.sampled_from(["kn2col", "im2col"]))
-def test_a_residual_graph_keeps_its_results(seed, depth, prune, convolution):
+@given(st.integers(0, 999), st.integers(1, 4), st.booleans(), st.sampled_from(FORMS))
+def test_a_residual_graph_keeps_its_results(seed, depth, prune, form):
     model, builder = random_residual_network(seed)
-    models = substituted(model, builder, tree_depth=depth, prune=prune, convolution=convolution)
+    models = substituted(model, builder, tree_depth=depth, prune=prune, **form)
     assert_same_results(*models, builder.samples(10))
 
 

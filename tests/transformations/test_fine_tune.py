@@ -81,11 +81,11 @@ def test_an_interruption_within_an_epoch_changes_nothing(bench, tmp_path, monkey
     unbroken, steps = bench.tune(shift_pixels=1), []
     real_step = loop.Trainer._step
 
-    def counted_step(trainer, module, indices, step):
+    def counted_step(trainer, module, batch, step):
         steps.append(step)
         if len(steps) == 61:
             raise KeyboardInterrupt
-        return real_step(trainer, module, indices, step)
+        return real_step(trainer, module, batch, step)
 
     monkeypatch.setattr(loop.Trainer, "_step", counted_step)
     monkeypatch.setattr(loop, "SECONDS_BETWEEN_CHECKPOINTS", 0)

@@ -36,6 +36,9 @@ class BatchGraph:
         largest = max(np.prod(model.get_tensor_shape(name)) for name in tensors)
         self.batch_size = int(np.clip(_BATCH_ELEMENTS // largest, 4, 512))
 
+    def producer(self, tensor: str) -> Op | None:
+        return next((op for op in self.ops if tensor in op.outputs), None)
+
     def ops_for(self, tensors: Iterable[str]) -> list[Op]:
         """The ops that these tensors depend on, in order."""
         wanted, needed = set(tensors), []

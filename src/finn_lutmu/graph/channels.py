@@ -12,6 +12,7 @@ from finn_lutmu.graph.layers import display_name
 from finn_lutmu.graph.ops import describe
 from finn_lutmu.graph.ops.base import Flow, Op, Selection
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer
+from finn_lutmu.graph.ops.structural import Concat
 
 
 @dataclass(eq=False)
@@ -26,6 +27,7 @@ class Stream:
     readers: list[Op] = field(default_factory=list)  # LUT-MUs, or layers about to become one
     exact_readers: list[ExactLayer] = field(default_factory=list)  # each is a blocker too
     blockers: list[str] = field(default_factory=list)  # why every channel must stay
+    joins: list[Concat] = field(default_factory=list)  # those that read or write it
 
     @property
     def lookups(self) -> list[LookupLayer]:
@@ -54,14 +56,18 @@ def find_streams(model: ModelWrapper, future_lookups: Sequence[str] = ()) -> dic
     for op in ops:
         name = display_name(op.node)
         for stream in dict.fromkeys(streams[tensor] for tensor in op.inputs):
-            if op.flow is Flow.SELECTS or op.node.name in future_lookups:
+            if isinstance(op, Concat) and op.flow is Flow.JOINS:
+                stream.joins.append(op)
+            elif op.flow is Flow.SELECTS or op.node.name in future_lookups:
                 stream.readers.append(op)
             elif op.flow is not Flow.KEEPS:
                 stream.blockers.append(f"{name} reads every channel")
                 if isinstance(op, ExactLayer) and op.flow is Flow.MIXES:
                     stream.exact_readers.append(op)
         for stream in dict.fromkeys(streams[tensor] for tensor in op.outputs):
-            if op.flow is Flow.NEEDS_ALL:
+            if isinstance(op, Concat) and op.flow is Flow.JOINS:
+                stream.joins.append(op)
+            elif op.flow is Flow.NEEDS_ALL:
                 stream.blockers.append(f"{name} cannot drop channels")
             else:
                 stream.writers.append(op)
@@ -71,9 +77,11 @@ def find_streams(model: ModelWrapper, future_lookups: Sequence[str] = ()) -> dic
 
 
 def prunable_streams(model: ModelWrapper) -> list[Stream]:
-    """The streams that only LUT-MUs read."""
+    """The streams that only LUT-MUs read, and whose channels may come in any order."""
     streams = dict.fromkeys(find_streams(model).values())
-    return [stream for stream in streams if stream.readers and not stream.blockers]
+    return [
+        stream for stream in streams if stream.readers and not (stream.blockers or stream.joins)
+    ]
 
 
 def select_channels(
@@ -95,18 +103,53 @@ def select_channels(
         model.set_tensor_shape(name, [*outer, selection.resized(last)])
 
 
-def keep_channels_read(model: ModelWrapper, stream: Stream) -> None:
-    kept = stream.channels_read().kept
+def keep_channels(model: ModelWrapper, stream: Stream, kept: np.ndarray) -> None:
     read = [reader.unit.trees.split_dims % stream.channels for reader in stream.lookups]
     select_channels(model, stream, kept, [np.searchsorted(kept, dims) for dims in read])
 
 
+def _needed_channels(model: ModelWrapper, streams: dict[str, Stream]) -> dict[Stream, np.ndarray]:
+    """A mask for each stream. A concatenation gives out all that it is given, so a channel that is
+    needed on either side of one stays on both.
+    """
+    needed = {
+        stream: np.full(stream.channels, bool(stream.blockers)) for stream in streams.values()
+    }
+    for stream, mask in needed.items():
+        if stream.readers:
+            mask[stream.channels_read().kept] = True
+    links = []
+    for join in dict.fromkeys(join for stream in needed for join in stream.joins):
+        whole, start = streams[join.outputs[0]], 0
+        for name in join.inputs:
+            part, places = streams[name], np.arange(model.get_tensor_shape(name)[-1])
+            links.append(
+                (
+                    needed[part],
+                    places % part.channels,
+                    needed[whole],
+                    (start + places) % whole.channels,
+                )
+            )
+            start += len(places)
+    for fill_empty in (False, True):
+        for mask in needed.values():
+            mask[0] |= fill_empty and not mask.any()  # hardware has no stream of no channels
+        for _ in range(len(links) + 1):
+            for part_mask, in_part, whole_mask, in_whole in links * 2:
+                either = part_mask[in_part] | whole_mask[in_whole]
+                part_mask[in_part[either]] = whole_mask[in_whole[either]] = True
+    return needed
+
+
 def drop_unread_channels(model: ModelWrapper) -> dict[str, Selection]:
     """Prune in place. Returns what each narrowed tensor kept."""
-    selections = {}
-    for stream in prunable_streams(model):
-        selection = stream.channels_read()
-        if len(selection.kept) < stream.channels:
-            keep_channels_read(model, stream)
+    selections, needed = {}, _needed_channels(model, find_streams(model))
+    for stream, mask in needed.items():
+        if not mask.all():
+            keep_channels(model, stream, np.flatnonzero(mask))
+            selection = Selection(np.flatnonzero(mask), stream.channels)
             selections.update(dict.fromkeys(stream.tensors, selection))
+    for join in dict.fromkeys(join for stream in needed for join in stream.joins):
+        join.follow_inputs()
     return selections

@@ -1,66 +1,114 @@
-"""Matches data to a model."""
+"""Matches data to a model: its shape, its scaling and its task."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.config import LutmuConfig
-from finn_lutmu.data.arrays import StoredData, checked_split
+from finn_lutmu.data.images import Resizing
 from finn_lutmu.data.read import read_data
-from finn_lutmu.data.samples import Dataset, Samples, as_samples, divisor_for, prepare
-from finn_lutmu.graph.accuracy import class_count, classes_of, predict_scores
-from finn_lutmu.graph.batches import BatchGraph, input_name, sample_shape
-from finn_lutmu.graph.ops.base import Flow
-from finn_lutmu.graph.ops.elementwise import Thresholding
+from finn_lutmu.data.samples import Dataset, Samples, as_samples, prepare
+from finn_lutmu.graph.batches import BatchGraph, sample_shape
+from finn_lutmu.graph.constants import runnable
+from finn_lutmu.graph.input_scaling import (
+    ADVICE,
+    FirstQuantiser,
+    Scaling,
+    infer_scaling,
+    kind_of,
+    probe_of,
+    stated_scaling,
+)
+from finn_lutmu.graph.outputs import classes_of, predict_scores
+from finn_lutmu.graph.tasks import for_task, infer_task
 from finn_lutmu.util.errors import LutmuError
-from finn_lutmu.util.progress import warn
+from finn_lutmu.util.progress import say, warn
 
-_PROBE_SAMPLES, _PROBE_VALUES = 256, 2**22
-_SCALING_ADVICE = "Scale the data as in the model's training, for example with --input-scale."
+# The model's metadata on how its data is read. With it, every later step and `lutmu eval` follow
+# what was decided on the source model.
+DATA_RECORD = "lutmu_data"
 _trained = ContextVar("trained", default=True)
 
 
-def _scale(model: ModelWrapper, chosen: float | None) -> float | None:
-    takes_integers = model.get_tensor_datatype(input_name(model)).is_integer()
-    return chosen or (1.0 if takes_integers else None)
+def _record(model: ModelWrapper) -> dict[str, Any]:
+    return json.loads(model.get_metadata_prop(DATA_RECORD) or "{}")
 
 
-def dataset_for(model: ModelWrapper, config: LutmuConfig) -> Dataset:
+def _resizing(model: ModelWrapper, config: LutmuConfig) -> Resizing:
+    """What the options state, or else what the model was built with."""
+    stated = config.model_dump(include={"interpolation", "crop_share"}, exclude_unset=True)
+    recorded = Resizing(**_record(model).get("resizing", {}))
+    return recorded._replace(arrays_too=config.adapt_images, **stated)
+
+
+def _scaling(graph: BatchGraph, data: Dataset, config: LutmuConfig) -> tuple[Scaling, str]:
+    stated, kind = (config.input_scale, config.input_mean, config.input_std), kind_of(data.train)
+    if any(stated):
+        return stated_scaling(*stated, kind), "as stated"
+    record, takes = _record(graph.model), graph.model.get_tensor_datatype(graph.input).name
+    if (record.get("kind"), record.get("input")) == (kind, takes):
+        scaling = Scaling(record["divisor"], tuple(record["mean"]), tuple(record["std"]))
+        return scaling, "as when the model was built"
+    return infer_scaling(graph, data.train, data.name)
+
+
+def _task(graph: BatchGraph, data: Dataset, config: LutmuConfig) -> tuple[str, str]:
+    if config.task != "auto":
+        return config.task, "as stated"
+    task, reason = infer_task(graph, [data.train, data.test])
+    labelled = any(split.answers(slice(1)) is not None for split in (data.train, data.test))
+    record = _record(graph.model)
+    if record and (record["task_is_sure"] or not labelled):
+        return record["task"], "as when the model was built"
+    return task, reason
+
+
+def _matched(model: ModelWrapper, data: Dataset, config: LutmuConfig, announce: bool) -> Dataset:
+    graph = runnable(model)
+    task, why_task = _task(graph, data, config)
+    data = replace(data, task=task).changed(lambda part: for_task(part, graph, task, data.name))
+    scaling, why_scaling = _scaling(graph, data, config)
+    if announce:
+        say(f"Inputs: the numbers of {data.name} go in {scaling} ({why_scaling}).")
+        say(f"Outputs: {task} ({why_task}).")
+        labelled = any(split.answers(slice(1)) is not None for split in (data.train, data.test))
+        record = {
+            "kind": kind_of(data.train),
+            "input": model.get_tensor_datatype(graph.input).name,
+            **asdict(scaling),
+            "resizing": _resizing(model, config)._asdict(),
+            "task": task,
+            "task_is_sure": labelled or config.task != "auto",
+        }
+        model.set_metadata_prop(DATA_RECORD, json.dumps(record))
+    return data.changed(scaling.applied)
+
+
+def unscaled_dataset(model: ModelWrapper, config: LutmuConfig) -> Dataset:
     if config.data is None:
         raise LutmuError("fitting needs sample inputs. Give --data, or the option 'data'.")
-    scale = _scale(model, config.input_scale)
-    return prepare(read_data(config.data), sample_shape(model), scale, config.adapt_images)
+    return prepare(read_data(config.data), sample_shape(model), 1.0, _resizing(model, config))
 
 
-def evaluation_samples(
-    model: ModelWrapper, path: Path, scale: float | None, adapt_images: bool = False
-) -> Samples:
-    """The test split or, where there is none, all samples."""
-    data = read_data(path)
-    split = data.test or data.train
+def dataset_for(model: ModelWrapper, config: LutmuConfig, announce: bool = False) -> Dataset:
+    """With `announce`, say what was decided, and record it in the model."""
+    return _matched(model, unscaled_dataset(model, config), config, announce)
+
+
+def unsplit_dataset(model: ModelWrapper, config: LutmuConfig, announce: bool = False) -> Dataset:
+    """For evaluation: each of its parts is the test split or, where there is none, all samples."""
+    stored = read_data(config.data)
+    split = stored.test or stored.train
     assert split is not None, "readers refuse data without any split"
-    divisor = divisor_for(data, _scale(model, scale))
-    return as_samples(split, sample_shape(model), divisor, data.name, adapt_images)
-
-
-def check_labels(graph: BatchGraph, samples: Samples, name: str) -> None:
-    labels, classes = samples.labels, class_count(graph)
-    if labels is not None and labels.max() >= classes:
-        raise LutmuError(
-            f"{name} has the label {labels.max()}, and the model has {classes} classes. "
-            f"Number the classes from 0 to {classes - 1}."
-        )
-
-
-def samples_from_array(model: ModelWrapper, inputs: np.ndarray, scale: float | None) -> Samples:
-    name = "the array of inputs"
-    split = checked_split(np.asarray(inputs), None, name)
-    divisor = divisor_for(StoredData(name, split, None), _scale(model, scale))
-    return as_samples(split, sample_shape(model), divisor, name).shuffled()
+    samples = as_samples(split, sample_shape(model), 1.0, stored.name, _resizing(model, config))
+    mixed = samples.shuffled()
+    return _matched(model, Dataset(stored.name, mixed, mixed, samples), config, announce)
 
 
 @contextmanager
@@ -75,36 +123,30 @@ def untrained() -> Iterator[None]:
 
 def check_dataset(graph: BatchGraph, data: Dataset) -> None:
     """Hold the data against the exact network, before anything is fitted to it."""
-    for samples in (data.train, data.validation, data.test):
-        check_labels(graph, samples, data.name)
     if not _trained.get():
         return
-    probe = data.train[:_PROBE_SAMPLES]
-    warn_of_saturation(graph, probe, data.name)
+    _warn_of_saturation(graph, probe_of(data.train), data.name)
+    probe = data.train[:256]
     if (labels := probe.labels) is not None:
-        warn_of_chance(classes_of(predict_scores(graph, probe, "Checking")), labels, data.name)
+        _warn_of_chance(classes_of(predict_scores(graph, probe, "Checking")), labels, data.name)
 
 
-def warn_of_saturation(graph: BatchGraph, samples: Samples, name: str) -> None:
+def _warn_of_saturation(graph: BatchGraph, probe: Samples, name: str) -> None:
     """Warn if the data lies far outside the input quantiser's range, or all on one of its steps."""
-    first = next((op for op in graph.ops if isinstance(op, Thresholding)), None)
-    if first is None or any(
-        op.flow in (Flow.MIXES, Flow.SELECTS) for op in graph.ops_for(first.inputs)
+    if graph.model.get_tensor_datatype(graph.input).is_integer() or not (
+        first := FirstQuantiser.of(graph)
     ):
         return
-    inputs = samples[: max(1, _PROBE_VALUES // int(np.prod(samples.shape)))].inputs()
-    x, levels = graph(inputs, first.inputs[0]), graph(inputs, first.outputs[0])
-    thresholds = first.constant(first.THRESHOLDS)
-    low, high = thresholds.min(axis=1), thresholds.max(axis=1)
-    far = np.mean((x < low - (high - low)) | (x > high + (high - low)))
-    span = f"{name} gives the model inputs from {inputs.min():.3g} to {inputs.max():.3g}"
-    if thresholds.shape[1] > 1 and far > 0.05:
-        warn(f"{span}, and {far:.0%} of them saturate its input quantiser. {_SCALING_ADVICE}")
-    elif (levels == levels[0]).all() and (inputs != inputs[0]).any():
-        warn(f"{span}, which its input quantiser cannot tell apart. {_SCALING_ADVICE}")
+    inputs, x, span = probe.inputs(), first.inputs(probe), first.high - first.low
+    far = np.mean((x < first.low - span) & (first.low < 0) | (x > first.high + span))
+    given = f"{name} gives the model inputs from {inputs.min():.3g} to {inputs.max():.3g}"
+    if not first.has_two_levels and far > 0.05 and first.filled_share(probe) > 4:
+        warn(f"{given}, and {far:.0%} of them saturate its input quantiser. {ADVICE}")
+    elif first.is_blind_to(probe):
+        warn(f"{given}, which its input quantiser cannot tell apart. {ADVICE}")
 
 
-def warn_of_chance(predicted: np.ndarray, labels: np.ndarray, name: str) -> None:
+def _warn_of_chance(predicted: np.ndarray, labels: np.ndarray, name: str) -> None:
     classes = 1 + max(predicted.max(), labels.max())
     shares = [np.bincount(some, minlength=classes) / len(some) for some in (predicted, labels)]
     chance, score = shares[0] @ shares[1], np.mean(predicted == labels)
@@ -112,5 +154,5 @@ def warn_of_chance(predicted: np.ndarray, labels: np.ndarray, name: str) -> None
     if len(labels) >= 32 and chance < 0.8 and score < chance + np.clip(chance, 0.02, 0.1):
         warn(
             f"the model scores {score:.1%} on {len(labels):,} samples of {name}, and chance is "
-            f"{chance:.1%}. {_SCALING_ADVICE} Check the order of channels and classes too."
+            f"{chance:.1%}. {ADVICE} Check the order of channels and classes too."
         )

@@ -1,22 +1,40 @@
 """A network's matrix layers, and notes that follow each through FINN's renaming."""
 
+import json
 from typing import Any
 
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.graph.ops import plain_type
-from finn_lutmu.graph.rewriter import attribute_of
+from finn_lutmu.graph.rewriter import attribute_of, set_attributes
 
 TRAINING_RECORD = "lutmu_training"  # the model's metadata on its fine-tuning, in JSON
 ENCODER_SUFFIX = "_encoder"  # after a layer's name, for its encoders once they stand apart
 
 _MATRIX_TYPES = {"MVAU", "LUTMU", "VVAU", "MatMul", "XnorPopcountMatMul", "Gemm", "Conv"}
+_SOURCE = "lutmu_source"
 _PREFIX = "lutmu_"  # FINN copies attributes that it does not know when it specialises a node
+
+
+def drop_metadata(model: ModelWrapper, *keys: str) -> None:
+    # qonnx keeps it in the graph, and its older releases in the model.
+    for entries in (model.model.metadata_props, getattr(model.graph, "metadata_props", [])):
+        for entry in [entry for entry in entries if entry.key in keys]:
+            entries.remove(entry)
+
+
+def training_record(model: ModelWrapper) -> dict[str, Any] | None:
+    return json.loads(model.get_metadata_prop(TRAINING_RECORD) or "null")
 
 
 def matrix_layers(model: ModelWrapper) -> list[onnx.NodeProto]:
     return [node for node in model.graph.node if plain_type(node) in _MATRIX_TYPES]
+
+
+def has_hardware_layers(model: ModelWrapper) -> bool:
+    """Whether the model has been through step_convert_to_hw."""
+    return any(plain_type(node) in ("MVAU", "LUTMU", "VVAU") for node in model.graph.node)
 
 
 def lookup_nodes(model: ModelWrapper) -> list[onnx.NodeProto]:
@@ -33,10 +51,7 @@ def read_note(node: onnx.NodeProto, key: str, default: Any = None) -> Any:
 
 
 def write_notes(node: onnx.NodeProto, **notes: str | int | float) -> None:
-    for key, value in notes.items():
-        for stale in [entry for entry in node.attribute if entry.name == _PREFIX + key]:
-            node.attribute.remove(stale)
-        node.attribute.append(onnx.helper.make_attribute(_PREFIX + key, value))
+    set_attributes(node, **{_PREFIX + key: value for key, value in notes.items()})
 
 
 def copy_notes(source: onnx.NodeProto, target: onnx.NodeProto) -> None:
@@ -46,6 +61,38 @@ def copy_notes(source: onnx.NodeProto, target: onnx.NodeProto) -> None:
 def display_name(node: onnx.NodeProto) -> str:
     """The name that options and reports use: a layer's name when it was first seen."""
     return read_note(node, "layer", node.name)
+
+
+def lasting_name(node: onnx.NodeProto) -> str:
+    """A name that a hardware node has both in the whole network and in FINN's partition of it."""
+    return read_note(node, "origin") or display_name(node)
+
+
+def source_name(node: onnx.NodeProto) -> str:
+    """The node as the user's own model names it, as far as that is known."""
+    return node.doc_string if node.doc_string.startswith("'") else f"'{node.name}' ({node.op_type})"
+
+
+def keep_source_names(model: ModelWrapper) -> None:
+    """FINN makes new nodes of the matrix layers, but keeps their weights and the notes on them."""
+    for node in matrix_layers(model):
+        if node.doc_string:
+            notes = [
+                n for n in model.graph.quantization_annotation if n.tensor_name == node.input[1]
+            ]
+            for note in notes[:1]:
+                note.quant_parameter_tensor_names.add(key=_SOURCE, value=node.doc_string)
+
+
+def restore_source_names(model: ModelWrapper) -> None:
+    names = {
+        note.tensor_name: entry.value
+        for note in model.graph.quantization_annotation
+        for entry in note.quant_parameter_tensor_names
+        if entry.key == _SOURCE
+    }
+    for node in matrix_layers(model):
+        node.doc_string = names.get(node.input[1], node.doc_string)
 
 
 def find_layer(model: ModelWrapper, name: str) -> onnx.NodeProto:

@@ -11,7 +11,9 @@ from qonnx.custom_op.registry import getCustomOp
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.batches import input_name
 from finn_lutmu.graph.layers import unit_nodes
-from finn_lutmu.util.atomic import atomic
+from finn_lutmu.graph.trainable import Trainable, is_trainable
+from finn_lutmu.util.atomic import save_bytes
+from finn_lutmu.util.build_folder import TRAINABLE_NAME
 from finn_lutmu.util.errors import LutmuError
 
 # FINN would run the programs, and copy the files, that these attributes point to.
@@ -69,7 +71,12 @@ def load_model(path: Path) -> ModelWrapper:
             f"{path} has the input shape {shape}. Export it with fixed sizes and a batch of 1."
         )
     try:
-        for node in model.graph.node:
+        further = (
+            Trainable.from_model(model).exact.graph.node
+            if is_trainable(model) or path.name == TRAINABLE_NAME
+            else ()
+        )
+        for node in (*model.graph.node, *further):
             if node.domain.startswith(OP_DOMAIN):
                 _check_attributes(node)
         for node in unit_nodes(model):
@@ -80,5 +87,4 @@ def load_model(path: Path) -> ModelWrapper:
 
 
 def save_model(model: ModelWrapper, path: Path) -> None:
-    with atomic(path) as draft:
-        draft.write_bytes(model.model.SerializeToString())
+    save_bytes(model.model.SerializeToString(), path)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import onnx
-from qonnx.core.datatype import BaseDataType
+from qonnx.core.datatype import BaseDataType, DataType
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.general import RemoveUnusedTensors
 from qonnx.transformation.infer_datatypes import InferDataTypes
 from qonnx.transformation.infer_shapes import InferShapes
 
+QONNX_DOMAIN = "qonnx.custom_op.general"
 TO_CHANNELS_LAST, TO_CHANNELS_FIRST = [0, 2, 3, 1], [0, 3, 1, 2]
 
 
@@ -24,6 +25,28 @@ def attribute_of(node: onnx.NodeProto, name: str, default: Any = None) -> Any:
 
 def attributes_of(node: onnx.NodeProto) -> dict[str, Any]:
     return {stored.name: attribute_of(node, stored.name) for stored in node.attribute}
+
+
+def set_attributes(node: onnx.NodeProto, **values: Any) -> None:
+    for stale in [stored for stored in node.attribute if stored.name in values]:
+        node.attribute.remove(stale)
+    node.attribute.extend(onnx.helper.make_attribute(*pair) for pair in values.items())
+
+
+def integer_type(lowest: int, highest: int) -> BaseDataType:
+    """The narrowest type of two bits or more that holds this range."""
+    if lowest >= 0:
+        return DataType[f"UINT{max(2, highest.bit_length())}"]
+    return DataType[f"INT{max(2, max(-lowest - 1, highest).bit_length() + 1)}"]
+
+
+def remove_dead_nodes(model: ModelWrapper) -> None:
+    wanted, nodes = {output.name for output in model.graph.output}, model.graph.node
+    for place in reversed(range(len(nodes))):
+        if wanted.intersection(nodes[place].output):
+            wanted.update(nodes[place].input)
+        else:
+            del nodes[place]
 
 
 class Rewriter:
@@ -49,11 +72,16 @@ class Rewriter:
 
     def emit_like(self, node: onnx.NodeProto, inputs: list[str], **changes: Any) -> str:
         settings = {"op_type": node.op_type, "name": node.name, "domain": node.domain}
-        settings["shape"] = self.model.get_tensor_shape(node.output[0])
+        settings |= {"shape": self.model.get_tensor_shape(node.output[0])}
+        settings |= {"doc_string": node.doc_string}
         return self.emit(inputs=inputs, **{**settings, **attributes_of(node), **changes})
 
     def with_constant(
-        self, op_type: str, tensor: str, values: np.ndarray, datatype: BaseDataType | None = None
+        self,
+        op_type: str,
+        tensor: str,
+        values: np.ndarray | float,
+        datatype: BaseDataType | None = None,
     ) -> str:
         inputs = [tensor, self.constant(np.atleast_1d(values), datatype)]
         return self.emit(op_type, inputs, self.model.get_tensor_shape(tensor))
@@ -61,6 +89,11 @@ class Rewriter:
     def transpose(self, tensor: str, order: list[int]) -> str:
         shape = self.model.get_tensor_shape(tensor)
         return self.emit("Transpose", [tensor], [shape[axis] for axis in order], perm=order)
+
+    def reshape(self, tensor: str, shape: list[int]) -> str:
+        sizes = self.model.make_new_valueinfo_name()
+        self.model.set_initializer(sizes, np.array(shape, np.int64))
+        return self.emit("Reshape", [tensor, sizes], shape)
 
     def flatten(self, tensor: str) -> str:
         return self.emit("Flatten", [tensor], [1, math.prod(self.model.get_tensor_shape(tensor))])
@@ -81,6 +114,7 @@ class Rewriter:
             node.output[:] = [names.get(name, name) for name in node.output]
         del graph.node[:]
         graph.node.extend(self._nodes)
+        remove_dead_nodes(self.model)
         for step in (RemoveUnusedTensors(), InferShapes(), InferDataTypes()):
             self.model = self.model.transform(step, make_deepcopy=False)
         return self.model

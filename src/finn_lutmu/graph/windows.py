@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from finn_lutmu.graph.byte_convolution import Geometry, convolve_bytes
+
 
 @dataclass(frozen=True)
 class Windows:
@@ -33,8 +35,12 @@ class Windows:
         """(batch, rows, columns, positions * channels), as FINN's window generator emits it."""
         return self.view().flatten(3)
 
-    def times(self, weights: Tensor) -> Tensor:
-        """`unfold() @ weights`, as a convolution."""
+    def times(self, weights: Tensor, whole: bool = False) -> Tensor:
+        """`unfold() @ weights`, as a convolution. `whole` says that both are whole numbers."""
+        by_position = weights.reshape(*self.kernel, -1, weights.shape[1])
+        geometry = Geometry(self.stride, self.dilation)
+        if whole and (product := convolve_bytes(self.image, by_position, geometry)) is not None:
+            return product
         # (positions * channels, outputs) -> (outputs, channels, kernel rows, kernel columns)
         filters = weights.T.reshape(weights.shape[1], *self.kernel, -1).permute(0, 3, 1, 2)
         filters = filters.contiguous(memory_format=torch.channels_last)

@@ -3,7 +3,7 @@
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.graph.ops import elementwise, matrix, spatial, structural  # noqa: F401
+from finn_lutmu.graph.ops import elementwise, matrix, quantisers, spatial, standard, structural  # noqa: F401
 from finn_lutmu.graph.ops.base import KNOWN_OPS, Op
 
 

@@ -1,25 +1,27 @@
 """What the plugin must know about an op, and what it assumes of one that it does not know."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import onnx
 import torch
 from qonnx.core.modelwrapper import ModelWrapper
-from qonnx.core.onnx_exec import execute_node
 from qonnx.custom_op.registry import getCustomOp
 from torch import Tensor
 
 from finn_lutmu.graph.rewriter import attribute_of
+from finn_lutmu.graph.single_node import SingleNode, opset_of
 
 
 class Flow(Enum):
     """How channels, the last axis, pass through an op."""
 
     NEEDS_ALL = auto()  # it reads every input channel and its outputs cannot be dropped
+    JOINS = auto()  # its output channels are those of its inputs, side by side
     KEEPS = auto()  # each output channel depends on the same input channel alone
     MIXES = auto()  # it reads every input channel, and any output can be dropped
     SELECTS = auto()  # it reads some input channels, and any output can be dropped
@@ -41,7 +43,7 @@ class Selection:
 
 
 class Op:
-    """One node. As it stands, this class runs any op through qonnx, a sample at a time.
+    """One node. This class itself runs any op through onnxruntime or qonnx, a sample at a time.
 
     A subclass gives `run` in torch operations on a batch, which also says how gradients pass.
     """
@@ -56,7 +58,11 @@ class Op:
         self.model, self.node = model, node
         constants = {tensor.name for tensor in model.graph.initializer}
         self.inputs = [name for name in node.input if name and name not in constants]
-        self.outputs = list(node.output)
+        self.outputs = [name for name in node.output if name]
+
+    @property
+    def opset(self) -> int:
+        return opset_of(self.model, self.node.domain)
 
     def attribute(self, name: str, default: Any = None) -> Any:
         return attribute_of(self.node, name, default)
@@ -71,6 +77,7 @@ class Op:
             name = self.node.input[place] = self.model.make_new_valueinfo_name()
             self.model.set_tensor_datatype(name, datatype)
         self.model.set_initializer(name, np.ascontiguousarray(values, np.float32))
+        vars(self).pop("_constants", None)
 
     def batch_shape(self, tensor: str) -> tuple[int, ...]:
         """FINN's tensors hold one sample, with a leading 1 that a batch takes over."""
@@ -96,30 +103,41 @@ class Op:
             if self.attribute(name):
                 getCustomOp(self.node).set_nodeattr(name, 1)
 
+    @cached_property
+    def _constants(self) -> dict[int, Tensor]:
+        places = (p for p, name in enumerate(self.node.input) if name and name not in self.inputs)
+        return {place: to_tensor(self.constant(place)) for place in places}
+
+    def operands(self, streams: Sequence[Tensor], count: int) -> list[Any]:
+        """The node's first `count` inputs, each in its place. One that is left out is None."""
+        by_name = dict(zip(self.inputs, streams, strict=True))
+        constants = {place: x.to(streams[0].device) for place, x in self._constants.items()}
+        names = [*self.node.input, *[""] * count][:count]
+        return [by_name.get(name, constants.get(place)) for place, name in enumerate(names)]
+
+    @cached_property
+    def _alone(self) -> SingleNode:
+        return SingleNode(self.model, self.node)
+
     def run(self, *values: Any) -> Any:
         """Outputs for a batch: one value, or a tuple if the node has several."""
-        model, node = self.model, self.node
-        names = [name for name in (*node.input, *node.output) if name]
-        start = {name: model.get_initializer(name) for name in names}
-        shapes = {name: model.get_tensor_shape(name) for name in (*self.inputs, *self.outputs)}
-        kinds = {name: self._container(name) for name in shapes}
-        start.update({name: np.zeros(shapes[name], kinds[name]) for name in self.outputs})
-        opset = {entry.domain: entry.version for entry in model.model.opset_import}.get(
-            node.domain, 1
-        )
-        results = []
-        for sample in zip(*values, strict=True):
-            context = dict(start)
-            for name, value in zip(self.inputs, sample, strict=True):
-                context[name] = (
-                    value.detach().cpu().numpy().reshape(shapes[name]).astype(kinds[name])
-                )
-            execute_node(node, context, model.graph, opset_version=opset)
-            results.append([np.asarray(context[name], np.float32) for name in self.outputs])
-        return tuple(
-            torch.from_numpy(np.stack(column)).reshape(self.batch_shape(name)).to(values[0].device)
+        model = self.model
+        constants = {name: model.get_initializer(name) for name in self.node.input if name}
+        streams = [
+            value.detach().cpu().numpy().reshape(-1, *model.get_tensor_shape(name)).astype(kind)
+            for name, value, kind in zip(
+                self.inputs, values, map(self._container, self.inputs), strict=True
+            )
+        ]
+        results = [
+            self._alone(constants | dict(zip(self.inputs, sample, strict=True)))
+            for sample in zip(*streams, strict=True)
+        ]
+        outputs = tuple(
+            to_tensor(np.stack(column)).reshape(self.batch_shape(name)).to(values[0].device)
             for name, column in zip(self.outputs, zip(*results, strict=True), strict=True)
         )
+        return outputs if len(outputs) > 1 else outputs[0]
 
     def _container(self, tensor: str) -> np.dtype:
         element = self.model.get_tensor_valueinfo(tensor).type.tensor_type.elem_type

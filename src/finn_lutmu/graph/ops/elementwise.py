@@ -9,8 +9,9 @@ from qonnx.core.datatype import DataType
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 from torch import Tensor
+from torch.nn import functional
 
-from finn_lutmu.graph.ops.base import Flow, Op, Selection, describes, to_tensor
+from finn_lutmu.graph.ops.base import Flow, Op, Selection, describes
 from finn_lutmu.graph.ops.matrix import read_activation
 from finn_lutmu.unit.definition import Activation
 
@@ -21,6 +22,28 @@ _ARITHMETIC: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "Div": torch.div,
     "Max": torch.maximum,
 }
+_CURVES: dict[str, Callable[[Op, Tensor], Tensor]] = {
+    "Identity": lambda op, x: x,
+    "Relu": lambda op, x: x.relu(),
+    "Sigmoid": lambda op, x: x.sigmoid(),
+    "Tanh": lambda op, x: x.tanh(),
+    "Softplus": lambda op, x: functional.softplus(x),
+    "LeakyRelu": lambda op, x: functional.leaky_relu(x, op.attribute("alpha", 0.01)),
+    "PRelu": lambda op, x: torch.where(x < 0, x * op.operands((x,), 2)[1], x),
+    "Elu": lambda op, x: functional.elu(x, op.attribute("alpha", 1.0)),
+    "HardSigmoid": lambda op, x: (op.attribute("alpha", 0.2) * x + op.attribute("beta", 0.5)).clamp(
+        0, 1
+    ),
+    "Clip": lambda op, x: _clipped(op, x),
+}
+
+
+def _clipped(op: Op, x: Tensor) -> Tensor:
+    """Before opset 11, the limits were attributes."""
+    for name, limit in zip(("min", "max"), op.operands((x,), 3)[1:], strict=True):
+        if (limit := op.attribute(name, limit)) is not None:
+            x = x.clamp(**{name: limit})
+    return x
 
 
 @describes("Thresholding")
@@ -69,17 +92,9 @@ class Arithmetic(Op):
         widths = {self.model.get_tensor_shape(name)[-1] for name in (*self.inputs, *self.outputs)}
         return Flow.KEEPS if len(widths) == 1 else Flow.NEEDS_ALL
 
-    @cached_property
-    def _constants(self) -> dict[int, Tensor]:
-        places = [place for place, name in enumerate(self.node.input) if name not in self.inputs]
-        return {place: to_tensor(self.constant(place)) for place in places}
-
     def run(self, *streams: Tensor) -> Tensor:
         name = next(name for name in _ARITHMETIC if name in self.node.op_type)
-        operands = list(streams)
-        for place, constant in self._constants.items():
-            operands.insert(place, constant.to(streams[0].device))
-        return _ARITHMETIC[name](*operands)
+        return _ARITHMETIC[name](*self.operands(streams, 2))
 
     def channel_constants(self) -> dict[int, int]:
         shapes = {place: constant.shape for place, constant in self._constants.items()}
@@ -87,7 +102,6 @@ class Arithmetic(Op):
 
     def keep_outputs(self, selection: Selection) -> None:
         super().keep_outputs(selection)
-        vars(self).pop("_constants", None)
         for name in ("lhs_shape", "rhs_shape"):
             shape = self.attribute(name)
             if shape and shape[-1] > 1:
@@ -95,11 +109,20 @@ class Arithmetic(Op):
                 getCustomOp(self.node).set_nodeattr(name, resized)
 
 
-@describes("Relu", "Sigmoid", "Tanh", "Identity")
+@describes(*_CURVES)
 class Curve(Op):
-    flow = Flow.KEEPS
     differentiable = True
 
+    @property
+    def flow(self) -> Flow:  # type: ignore[override]
+        return Flow.NEEDS_ALL if self.node.op_type == "PRelu" else Flow.KEEPS
+
+    @property
+    def never_falls(self) -> bool:
+        slope = (
+            self.constant(1).min() if self.node.op_type == "PRelu" else self.attribute("alpha", 0)
+        )
+        return len(self.inputs) == 1 and slope >= 0
+
     def run(self, x: Tensor) -> Tensor:
-        name = self.node.op_type.lower()
-        return x if name == "identity" else getattr(torch, name)(x)
+        return _CURVES[self.node.op_type](self, x)

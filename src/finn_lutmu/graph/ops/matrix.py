@@ -1,5 +1,6 @@
 """Matrix layers: FINN's exact MVAU and the LUT-MU."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,9 @@ from qonnx.custom_op.registry import getCustomOp
 from torch import Tensor
 
 from finn_lutmu.graph.ops.base import Flow, Op, Selection, describes, to_tensor
+from finn_lutmu.graph.rewriter import attribute_of
 from finn_lutmu.graph.windows import Value, Windows, unfolded
+from finn_lutmu.maddness.trees import repeated_dims
 from finn_lutmu.unit import node_format
 from finn_lutmu.unit.definition import Activation, Unit
 
@@ -28,6 +31,15 @@ class MatrixOp(Op):
     differentiable = True
     takes_windows = True
     channel_attributes = ("MH",)
+
+    @property
+    def window_positions(self) -> int:
+        """The pixels in one input vector, if a sliding window makes it, and otherwise 1."""
+        window = self.model.find_producer(self.inputs[0])
+        if window is None or not window.op_type.startswith("ConvolutionInputGenerator"):
+            return 1
+        whole = self.model.get_tensor_shape(self.inputs[0])[-1] == self.attribute("MW")
+        return math.prod(attribute_of(window, "ConvKernelDim")) if whole else 1
 
     def as_vectors(self, x: Value) -> Value:
         """FINN drops a flatten before a matrix layer, so its input may still be an image."""
@@ -92,7 +104,11 @@ class ExactLayer(MatrixOp):
     def accumulate(self, x: Value, weights: Tensor | None = None) -> Tensor:
         matrix, offset = self.affine(self.weights if weights is None else weights)
         x = self.as_vectors(x)
-        return (x.times(matrix) if isinstance(x, Windows) else x @ matrix) + offset
+        if isinstance(x, Windows):
+            sums = x.times(matrix, whole=self.input_type.is_integer() and not self.counts_bits)
+        else:
+            sums = x @ matrix
+        return sums + offset if self.counts_bits else sums
 
     def run(self, x: Value, weights: Value | None = None) -> Tensor:
         if weights is None:
@@ -126,6 +142,18 @@ class LookupLayer(MatrixOp):
     @cached_property
     def unit(self) -> Unit:
         return getCustomOp(self.node).read_unit(self.model)
+
+    @property
+    def pixel_dims(self) -> np.ndarray:
+        """(trees, depth): the split dimensions of one window position, if all positions read the
+        same channels, and otherwise those of the whole vector.
+        """
+        unit, positions = self.unit, self.window_positions
+        dims, channels = unit.trees.split_dims, unit.inputs // positions
+        if unit.positions > 1 or len(dims) % positions:
+            return dims
+        first = dims[: len(dims) // positions]
+        return first if np.array_equal(dims, repeated_dims(first, positions, channels)) else dims
 
     def store(self, unit: Unit) -> None:
         node_format.write_unit(self.model, getCustomOp(self.node), unit)

@@ -51,14 +51,26 @@ class Pool(Op):
         sums = by_position.sum(-2)
         if function == "AccPool":
             return sums
-        scaled = sums / 2 ** self._shift(by_position.shape[-2])
+        scaled = sums / 2 ** self.shift(by_position.shape[-2])
         return scaled.detach().floor() + (scaled - scaled.detach())
 
-    def _shift(self, positions: int) -> int:
+    def shift(self, positions: int) -> int:
         before, after = (
             DataType[self.attribute(f"{side}DataType")] for side in ("Input", "Output")
         )
         return max(0, ((2 ** before.bitwidth() - 1) * positions).bit_length() - after.bitwidth())
+
+
+@describes("UpsampleNearestNeighbour")
+class Upsampling(Op):
+    flow = Flow.KEEPS
+    differentiable = True
+    channel_attributes = ("NumChannels",)
+
+    def run(self, image: Tensor) -> Tensor:
+        for axis, side in enumerate("HW", 1):
+            image = image.repeat_interleave(self.attribute(f"{side}O") // image.shape[axis], axis)
+        return image
 
 
 @describes("GlobalAccPool")

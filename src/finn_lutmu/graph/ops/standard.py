@@ -1,0 +1,108 @@
+"""ONNX's own float layers: those of a source model, and those that stay on the host."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from finn_lutmu.graph.ops.base import Op, describes
+
+
+class _Sliding(Op):
+    """A convolution or a pool on NCHW. onnxruntime takes the forms that torch does not have."""
+
+    @cached_property
+    def differentiable(self) -> bool:  # type: ignore[override]
+        plain = self.attribute("auto_pad", "NOTSET") in ("NOTSET", "VALID")
+        return plain and not self.attribute("ceil_mode") and len(self.inputs) == 1
+
+    def _padded(self, x: Tensor, value: float) -> Tensor:
+        starts, ends = np.reshape(self.attribute("pads", [0, 0]), (2, -1))[:, ::-1].tolist()
+        sides = [side for pair in zip(starts, ends, strict=True) for side in pair]
+        return functional.pad(x, sides, value=value) if any(sides) else x
+
+    def _slide(self, x: Tensor, suffix: str, stride: list[int], dilation: list[int]) -> Tensor:
+        raise NotImplementedError
+
+    def run(self, x: Tensor, *more: Tensor) -> Tensor:
+        if not self.differentiable:
+            return super().run(x, *more)
+        ones = [1] * (x.ndim - 2)
+        geometry = self.attribute("strides", ones), self.attribute("dilations", ones)
+        return self._slide(x, f"{len(ones)}d", *geometry)
+
+
+@describes("Conv")
+class Convolution(_Sliding):
+    def _slide(self, x: Tensor, suffix: str, stride: list[int], dilation: list[int]) -> Tensor:
+        _, weights, bias = self.operands((x,), 3)
+        convolve, groups = getattr(functional, f"conv{suffix}"), self.attribute("group", 1)
+        return convolve(self._padded(x, 0), weights, bias, stride, 0, dilation, groups)
+
+
+@describes("MaxPool")
+class MaxPool(_Sliding):
+    def _slide(self, x: Tensor, suffix: str, stride: list[int], dilation: list[int]) -> Tensor:
+        pool, kernel = getattr(functional, f"max_pool{suffix}"), self.attribute("kernel_shape")
+        return pool(self._padded(x, -torch.inf), kernel, stride, 0, dilation)
+
+
+@describes("AveragePool")
+class AveragePool(_Sliding):
+    def _slide(self, x: Tensor, suffix: str, stride: list[int], dilation: list[int]) -> Tensor:
+        pool, kernel = getattr(functional, f"avg_pool{suffix}"), self.attribute("kernel_shape")
+        counted = self._padded(torch.ones_like(x[:1, :1]), self.attribute("count_include_pad", 0))
+        return pool(self._padded(x, 0), kernel, stride) / pool(counted, kernel, stride)
+
+
+@describes("GlobalAveragePool", "ReduceMean")
+class Mean(Op):
+    differentiable = True
+
+    def run(self, x: Tensor) -> Tensor:
+        axes = self.attribute("axes")
+        if self.node.op_type == "GlobalAveragePool":
+            axes = range(2, x.ndim)
+        elif len(self.node.input) > 1:
+            axes = self.constant(1).tolist()
+        means = x.mean([axis for axis in axes or range(x.ndim) if axis % x.ndim])
+        return means.reshape(self.batch_shape(self.outputs[0]))
+
+
+@describes("MatMul", "Gemm")
+class Product(Op):
+    differentiable = True
+
+    def run(self, *streams: Tensor) -> Tensor:
+        if self.attribute("transA") or self.node.input[0] not in self.inputs:
+            return super().run(*streams)
+        x, weights, bias = self.operands(streams, 3)
+        product = x @ (weights.T if self.attribute("transB") else weights)
+        if self.node.op_type == "MatMul":
+            return product
+        product = self.attribute("alpha", 1.0) * product
+        return product if bias is None else product + self.attribute("beta", 1.0) * bias
+
+
+@describes("BatchNormalization")
+class Normalisation(Op):
+    differentiable = True
+
+    def run(self, x: Tensor) -> Tensor:
+        _, gain, bias, mean, variance = self.operands((x,), 5)
+        return functional.batch_norm(
+            x, mean, variance, gain, bias, eps=self.attribute("epsilon", 1e-5)
+        )
+
+
+@describes("Softmax", "LogSoftmax")
+class Softmax(Op):
+    differentiable = True
+
+    def run(self, x: Tensor) -> Tensor:
+        normalise = torch.softmax if self.node.op_type == "Softmax" else torch.log_softmax
+        if self.opset >= 13:
+            return normalise(x, self.attribute("axis", -1))
+        return normalise(x.flatten(self.attribute("axis", 1)), -1).view(x.shape)

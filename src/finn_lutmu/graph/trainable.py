@@ -1,0 +1,99 @@
+"""lutmu_trainable.onnx: a network with all that is needed to train it further or to fold it anew.
+
+It is an ONNX model of the network before pruning. Its metadata holds the options and the target,
+and its `training_info` the exact network. docs/formats.md describes the same for users.
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import onnx
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.config import LutmuConfig, options_of_layer, overlay, without
+from finn_lutmu.graph.layers import TRAINING_RECORD, drop_metadata, lookup_nodes
+from finn_lutmu.util.errors import LutmuError
+
+TRAINABLE_VERSION = 1
+_KEY = "lutmu_trainable"
+_TARGET = {"part": str, "clock_mhz": float, "fps": int}
+_OF_ONE_RUN = (
+    *("data", "checkpoint_dir", "device", "S", "E"),
+    *("input_scale", "input_mean", "input_std"),
+)
+# These made the tables and trees, which training keeps in their shape.
+_SETTLED = (
+    *("layers", "codebook_length", "codebooks", "tree_depth", "table_bits", "convolution"),
+    *("split_values", "tie_split_dims", "narrow_exact_layers", "keep_exact"),
+)
+
+
+def is_trainable(model: ModelWrapper) -> bool:
+    return model.get_metadata_prop(_KEY) is not None
+
+
+@dataclass(frozen=True)
+class Trainable:
+    network: ModelWrapper
+    exact: ModelWrapper
+    options: LutmuConfig
+    target: dict[str, Any]  # part, clock_mhz and fps, as far as the build stated them
+
+    def as_model(self) -> ModelWrapper:
+        model = ModelWrapper(self.network.model, make_deepcopy=True)
+        options = without(self.options, *_OF_ONE_RUN).model_dump(mode="json", exclude_unset=True)
+        notes = {"version": TRAINABLE_VERSION, "options": options, "target": self.target}
+        model.set_metadata_prop(_KEY, json.dumps(notes))
+        model.model.training_info.add().algorithm.CopyFrom(self.exact.graph)
+        return model
+
+    @classmethod
+    def from_model(cls, model: ModelWrapper) -> "Trainable":
+        """Raises LutmuError for a model that is no whole file of a known version."""
+        damaged = LutmuError(
+            "it is cut off, or is no lutmu_trainable.onnx. Copy it again from a build."
+        )
+        try:
+            notes = json.loads(model.get_metadata_prop(_KEY))
+            if notes["version"] != TRAINABLE_VERSION:
+                raise LutmuError(
+                    f"it is a trainable file of version {notes['version']}, and this finn-lutmu "
+                    f"reads version {TRAINABLE_VERSION}. Upgrade finn-lutmu."
+                )
+            options, graph = LutmuConfig(**notes["options"]), model.model.training_info[0].algorithm
+            target = {
+                key: kind(notes["target"][key])
+                for key, kind in _TARGET.items()
+                if notes["target"][key]
+            }
+        except (TypeError, ValueError, LookupError):
+            raise damaged from None
+        if not (graph.node and lookup_nodes(model)):
+            raise damaged
+        network = ModelWrapper(model.model, make_deepcopy=True)
+        del network.model.training_info[:]
+        drop_metadata(network, _KEY)
+        shell = onnx.helper.make_model(
+            graph, opset_imports=model.model.opset_import, ir_version=model.model.ir_version
+        )
+        exact = ModelWrapper(shell)
+        drop_metadata(exact, _KEY, TRAINING_RECORD)
+        return cls(network, exact, options, target)
+
+    def config_with(self, given: LutmuConfig) -> LutmuConfig:
+        """The stored options, with those given on top. Without data, nothing is trained."""
+        config = overlay(self.options, given)
+        pairs: list[tuple[object, object]] = [(self.options, config)]
+        for layer in config.overrides:
+            pairs.append((options_of_layer(self.options, layer), options_of_layer(config, layer)))
+        for stored, now in pairs:
+            for name in _SETTLED:
+                if getattr(stored, name, None) != getattr(now, name, None):
+                    raise LutmuError(
+                        f"option '{name}' shapes the tables, and those of a trained network are "
+                        "settled. Drop it, or build the source model again."
+                    )
+        if config.data is None and given.epochs and "epochs" in given.model_fields_set:
+            raise LutmuError("training needs samples. Give --data, or --epochs 0 to fold it only.")
+        return config if config.data is not None else overlay(config, LutmuConfig(epochs=0))

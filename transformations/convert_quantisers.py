@@ -1,0 +1,232 @@
+"""Turns quantisers into thresholds, and quantised weights into integers with a scale."""
+
+import numpy as np
+import torch
+from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.transformation.base import Transformation
+from torch import Tensor
+
+from finn_lutmu.graph.constants import Quantised, fold_constants
+from finn_lutmu.graph.layers import source_name
+from finn_lutmu.graph.ops import describe
+from finn_lutmu.graph.ops.base import Op
+from finn_lutmu.graph.ops.elementwise import Arithmetic, Curve
+from finn_lutmu.graph.ops.quantisers import FARTHEST, MultiThreshold, Quantiser, quantiser_parts
+from finn_lutmu.graph.rewriter import QONNX_DOMAIN, Rewriter, integer_type
+from finn_lutmu.util.errors import LutmuError
+
+_LAYERS = ("Conv", "MatMul", "Gemm")
+_FLATTENS = ("Flatten", "Reshape")
+
+
+class ConvertQuantisers(Transformation):
+    """Bring a QONNX or QCDQ model to the form that FINN's step_qonnx_to_finn gives.
+
+    Each threshold is the least float32 that the model's own ops round up. So ties fall as they do
+    in the model, and a zero point or a rising curve before the quantiser costs nothing.
+    """
+
+    def __init__(self, most_bits: int = 8) -> None:
+        super().__init__()
+        self._most_bits = most_bits
+
+    def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
+        return _Sweep(*fold_constants(model), self._most_bits).run(), False
+
+
+def _in_order(bits: np.ndarray) -> np.ndarray:
+    """Between the bits of float32 values and integers of the same order, either way."""
+    return np.where(bits < 0, -(2**31) - bits, bits)
+
+
+class _Staircase:
+    """A quantiser with the elementwise ops before it, as one rising function of their input."""
+
+    def __init__(self, ops: list[Op], quantiser: Quantiser, rank: int) -> None:
+        self._ops, self.step = ops, quantiser.step
+        ends = [self._levels(torch.full((1,) * rank, end)) for end in (-FARTHEST, FARTHEST)]
+        self.shape = ends[0].shape  # 1 on each axis along which nothing varies
+        self.is_whole = all(torch.allclose(end, end.round(), rtol=1e-6, atol=1e-3) for end in ends)
+        self.lowest, self.highest = int(ends[0].min().round()), int(ends[1].max().round())
+
+    def _levels(self, x: Tensor) -> Tensor:
+        for op in self._ops:
+            x = op.run(x)
+        return x / self.step
+
+    def thresholds(self, levels: np.ndarray) -> np.ndarray:
+        """(channels, levels): the least input that reaches each, found by bisection."""
+        wanted = levels.reshape(-1, *[1] * (len(self.shape) - 1))
+        limit = int(np.float32(FARTHEST).view(np.int32))
+        low, high = (np.full((len(levels), *self.shape[1:]), end) for end in (-limit, limit))
+        for _ in range(33):
+            middle = (low + high) // 2
+            x = torch.from_numpy(_in_order(middle).astype(np.int32).view(np.float32))
+            reached = self._levels(x).numpy() > wanted - 0.5
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        values = _in_order(high).astype(np.int32).view(np.float32)
+        # Hardware may flush the smallest floats to zero, and no model means to tell them from it.
+        tiny = np.abs(values) < 1e-30
+        return np.where(tiny, np.float32(1e-30) * (values > 0), values).reshape(len(levels), -1).T
+
+
+def _keeps_order(op: Op) -> bool:
+    if isinstance(op, Curve):
+        return op.never_falls
+    if not isinstance(op, Arithmetic) or len(op.inputs) > 1 or op.node.domain:
+        return False
+    shapes = [op.model.get_tensor_shape(name) for name in (op.inputs[0], op.outputs[0])]
+    leads = op.node.input[0] == op.inputs[0]
+    if shapes[0] != shapes[1] or (not leads and op.node.op_type in ("Sub", "Div")):
+        return False
+    constant = op.constant(int(leads))
+    per_channel = sum(size > 1 for size in constant.shape) <= 1
+    return per_channel and (op.node.op_type not in ("Mul", "Div") or bool((constant > 0).all()))
+
+
+def _varies(op: Op) -> bool:
+    places = (p for p, name in enumerate(op.node.input) if name and name not in op.inputs)
+    return any(op.constant(place).size > 1 for place in places)
+
+
+class _Sweep:
+    def __init__(self, model: ModelWrapper, weights: dict[str, Quantised], most_bits: int) -> None:
+        self._model, self._weights, self._most_bits = model, weights, most_bits
+        self._out, self._new = Rewriter(model), dict[str, str]()
+        self._ops = [describe(model, node) for node in model.graph.node]
+        self._producers = {name: op for op in self._ops for name in op.outputs}
+        self._after_a_layer: set[str] = set()
+
+    def run(self) -> ModelWrapper:
+        for op in self._ops:
+            if op.node.op_type in _LAYERS or self._after_a_layer.intersection(op.inputs):
+                self._after_a_layer.update(op.outputs)
+            result = None
+            if op.node.op_type in _LAYERS:
+                result = self._layer(op)
+            elif isinstance(op, Quantiser) and not isinstance(op, MultiThreshold):
+                result = self._activation(op)
+            if result:
+                self._new[op.outputs[0]] = result
+            else:
+                self._out.keep(op.node, [self._renamed(name) for name in op.node.input])
+        return self._out.finish([self._renamed(out.name) for out in self._model.graph.output])
+
+    def _renamed(self, tensor: str) -> str:
+        return self._new.get(tensor, tensor)
+
+    def _layer(self, op: Op) -> str | None:
+        node, shape = op.node, self._model.get_tensor_shape(op.outputs[0])
+        if node.input[1] not in self._weights or op.attribute("transA") or len(op.inputs) > 1:
+            return None
+        step, datatype = self._weights[node.input[1]]
+        levels = np.rint(op.constant(1) / step)
+        if op.attribute("transB"):
+            levels, step = levels.T, step.T
+        convolves = node.op_type == "Conv"
+        by_output = step.reshape(len(step), -1) if convolves else step.T
+        if by_output.ndim != 2 or (by_output != by_output[:, :1]).any():
+            return None
+        along_outputs = (1, -1, *[1] * (len(shape) - 2)) if convolves else (1, -1)
+        inputs = [self._renamed(node.input[0]), self._out.constant(levels, datatype)]
+        if convolves:
+            sums = self._out.emit_like(node, inputs, kernel_shape=list(levels.shape[2:]))
+        else:
+            sums = self._out.emit(
+                "MatMul", inputs, shape, name=node.name, doc_string=node.doc_string
+            )
+        result = self._scaled(
+            sums, op.attribute("alpha", 1.0) * by_output[:, 0].reshape(along_outputs)
+        )
+        if not any(node.input[2:]):
+            return result
+        bias = op.attribute("beta", 1.0) * op.constant(2)
+        return self._out.with_constant("Add", result, bias.reshape(along_outputs))
+
+    def _scaled(self, tensor: str, step: np.ndarray) -> str:
+        if (step == step.flat[0]).all():
+            step = step.ravel()[:1]
+        return tensor if (step == 1).all() else self._out.with_constant("Mul", tensor, step)
+
+    def _taken_in(self, parts: list[Op]) -> list[Op]:
+        """The ops before a quantiser that its thresholds take in, or move ahead of.
+
+        Scales and biases after a layer are left to AbsorbScales, which knows the sums are whole.
+        """
+        chain: list[Op] = []
+        count, uniform = 0, not any(map(_varies, parts))
+        while op := self._producers.get((chain or parts)[0].inputs[0]):
+            inner, kind = op.outputs[0] in self._after_a_layer, op.node.op_type
+            if _keeps_order(op):
+                uniform, worthwhile = (
+                    uniform and not _varies(op),
+                    isinstance(op, Curve) or not inner,
+                )
+            elif kind in _FLATTENS and inner and uniform:
+                worthwhile = True
+            elif kind == "MaxPool" or (kind == "Resize" and op.differentiable):
+                worthwhile = False
+            else:
+                break
+            chain.insert(0, op)
+            count = len(chain) if worthwhile else count
+        return chain[len(chain) - count :]
+
+    def _activation(self, quantiser: Quantiser) -> str | None:
+        if (
+            quantiser.node.op_type == "Trunc"
+            and quantiser.attribute("rounding_mode").upper() == "FLOOR"
+        ):
+            return None  # FINN has a pool that ends so
+        if (parts := quantiser_parts(quantiser, self._producers.get)) is None:
+            return None
+        chain = self._taken_in(parts)
+        source = (chain or parts)[0].inputs[0]
+        shape = self._model.get_tensor_shape(source)
+        stairs = _Staircase([*filter(_keeps_order, chain), *parts], quantiser, len(shape))
+        varying = [axis for axis, size in enumerate(stairs.shape) if size > 1]
+        by_channel = varying in ([], [1]) or (varying == [2] and len(shape) == 3)
+        if stairs.lowest == stairs.highest:
+            raise LutmuError(
+                f"layer {source_name(quantiser.node)} gives the same value for every input. "
+                "Brevitas exports a QuantReLU of 1 bit so. Give it 2 bits, or use "
+                "a bipolar QuantIdentity."
+            )
+        if not (stairs.is_whole and by_channel):
+            return None
+        if stairs.highest - stairs.lowest >= 2**self._most_bits:
+            return self._wide_activation(quantiser)
+
+        bipolar = quantiser.node.op_type == "BipolarQuant" or (
+            len(quantiser.node.input) == 4 and quantiser.constant(3) == 1 and stairs.lowest == -1
+        )
+        lowest = min(0, stairs.lowest)
+        levels = np.array([1]) if bipolar else np.arange(lowest, stairs.highest) + 1
+        layouts = {2: "NC", 3: "NWC" if varying == [2] else "NCW", 4: "NCHW"}
+        result = self._out.emit(
+            "MultiThreshold",
+            [self._renamed(source), self._out.constant(stairs.thresholds(levels))],
+            shape,
+            domain=QONNX_DOMAIN,
+            name=quantiser.node.name,
+            doc_string=quantiser.node.doc_string,
+            data_layout=layouts.get(len(shape), ""),
+            out_scale=2.0 if bipolar else 1.0,
+            out_bias=float(lowest),
+            out_dtype="BIPOLAR" if bipolar else integer_type(lowest, stairs.highest).name,
+        )
+        for move in (op for op in chain if not _keeps_order(op)):
+            result = self._out.emit_like(move.node, [result, *move.node.input[1:]])
+        return self._scaled(result, stairs.step.numpy())
+
+    def _wide_activation(self, quantiser: Quantiser) -> str | None:
+        """Too many levels for thresholds. The host can round, if it gives out whole numbers."""
+        node = quantiser.node
+        if node.op_type in ("DequantizeLinear", "Trunc") or quantiser.constant(2).any():
+            return None
+        step = quantiser.step.numpy()
+        scaled = self._out.with_constant("Div", self._renamed(node.input[0]), step)
+        whole = self._out.emit_like(
+            node, [scaled, self._out.constant(np.ones(())), *node.input[2:]]
+        )
+        return self._scaled(whole, step)
