@@ -32,8 +32,9 @@ using InputWord = ap_uint<C::BEAT_INPUTS * C::INPUT_BITS>;
 template <typename C>
 using OutputWord = ap_uint<C::COLUMNS * C::OUTPUT_BITS>;
 
-// Picks the input that one level of one lane reads. Every tap is a constant, so this is a
-// multiplexer over the steps, and plain wiring when the producer has been reshaped.
+// Picks the input that one level of one lane reads. Every tap is a constant at a constant
+// index, so this is a multiplexer over the steps,
+// and plain wiring when the producer has been reshaped.
 template <typename C>
 ap_uint<C::INPUT_BITS> allocate(const InputWord<C> &word, const typename C::Taps &taps,
                                 unsigned tap_step, unsigned lane, unsigned level) {
@@ -182,8 +183,10 @@ void run(hls::stream<InputWord<C>> &in, hls::stream<OutputWord<C>> &out,
   constexpr unsigned ROWS = C::S * C::E * C::LEAVES;
 
   InputWord<C> word = 0;
-  ap_uint<C::DEPTH> first_pass_codes[C::LANES][C::S];
-#pragma HLS array_partition variable=first_pass_codes complete dim=0
+  // Arrays are split one dimension at a time: a directive may make at most 1,024 pieces.
+  ap_uint<C::DEPTH> first_pass_codes[C::LANES][C::E > 1 ? C::S : 1];
+#pragma HLS array_partition variable=first_pass_codes complete dim=1
+#pragma HLS array_partition variable=first_pass_codes complete dim=2
   ap_uint<C::SUM_BITS> sums[C::COLUMNS];
 #pragma HLS array_partition variable=sums complete dim=1
 
@@ -200,13 +203,14 @@ void run(hls::stream<InputWord<C>> &in, hls::stream<OutputWord<C>> &out,
     if (pass == 0 && beat_step == 0) word = in.read();
 
     ap_uint<C::TABLE_BITS> entries[C::COLUMNS][C::LANES];
-#pragma HLS array_partition variable=entries complete dim=0
+#pragma HLS array_partition variable=entries complete dim=1
+#pragma HLS array_partition variable=entries complete dim=2
     for (unsigned lane = 0; lane < C::LANES; lane++) {
 #pragma HLS unroll
       ap_uint<C::DEPTH> code;
-      if (pass == 0) {
+      if (C::E == 1 || pass == 0) {
         code = encode<C>(word, taps, bounds, tap_step, tree_step, lane);
-        first_pass_codes[lane][step] = code;
+        if (C::E > 1) first_pass_codes[lane][step] = code;
       } else {
         code = first_pass_codes[lane][step];
       }

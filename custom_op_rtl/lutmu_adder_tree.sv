@@ -5,7 +5,6 @@ module lutmu_adder_tree #(
   parameter int SUM_BITS = 2
 ) (
   input  logic clk,
-  input  logic advance,
   input  logic [BITS-1:0] operands[COUNT],
   output logic [SUM_BITS-1:0] sum
 );
@@ -19,16 +18,14 @@ module lutmu_adder_tree #(
         assign part = WIDTH'(operands[node]);
       end else if ((2 * node + 1) << level < 2 * COUNT) begin : pair
         always_ff @(posedge clk) begin
-          if (advance) begin
-            part <= WIDTH'(levels[level-1].nodes[2*node].part)
-                  + WIDTH'(levels[level-1].nodes[2*node+1].part);
-          end
+          part <= WIDTH'(levels[level-1].nodes[2*node].part)
+                + WIDTH'(levels[level-1].nodes[2*node+1].part);
         end
       end else begin : odd_one
-        always_ff @(posedge clk) if (advance) part <= WIDTH'(levels[level-1].nodes[2*node].part);
+        always_ff @(posedge clk) part <= WIDTH'(levels[level-1].nodes[2*node].part);
       end
     end
   end
   assign sum = SUM_BITS'(levels[LEVELS].nodes[0].part);
-  wire unused = &{clk, advance};  // by a tree of one operand
+  wire unused = clk;  // by a tree of one operand
 endmodule

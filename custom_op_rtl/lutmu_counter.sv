@@ -1,4 +1,4 @@
-// Counts from 0 to COUNT - 1, over and over.
+// Counts from 0 to COUNT - 1, over and over. Its flags come straight from flip-flops.
 module lutmu_counter #(
   parameter int COUNT = 1,
   localparam int BITS = COUNT > 1 ? $clog2(COUNT) : 1
@@ -6,12 +6,17 @@ module lutmu_counter #(
   input  logic clk,
   input  logic rst,
   input  logic enable,
-  output logic [BITS-1:0] value
+  output logic [BITS-1:0] value,
+  output logic last  // the value is COUNT - 1
 );
-  logic [BITS-1:0] count;
-  always_ff @(posedge clk) begin
-    if (rst || (enable && count == BITS'(COUNT - 1))) count <= '0;
-    else if (enable) count <= count + 1'b1;
+  if (COUNT == 1) begin : constant
+    wire unused = &{clk, rst, enable};
+    assign value = '0;
+    assign last = 1'b1;
+  end else begin : counting
+    always_ff @(posedge clk) begin
+      if (rst || (enable && last)) {value, last} <= '0;
+      else if (enable) {value, last} <= {value + 1'b1, value == BITS'(COUNT - 2)};
+    end
   end
-  assign value = COUNT > 1 ? count : '0;
 endmodule

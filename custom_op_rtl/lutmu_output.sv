@@ -1,25 +1,32 @@
-// The output register. It halts the pipeline only when a second result arrives behind the first.
+// The end of a pipeline that never halts. Its front claims a place in this queue for each result
+// that it starts, and waits while there is none. So no stall signal has to reach every stage.
 module lutmu_output #(
   parameter int WIDTH = 1,
-  // If results never come in successive cycles, `advance` need not wait for `out_ready`, and no
-  // combinational path crosses the unit.
-  parameter bit BACK_TO_BACK = 1
+  parameter int PLACES = 1  // results on their way or waiting. Too few cost rate, but no result
 ) (
   input  logic clk,
   input  logic rst,
-  output logic advance,
+  output logic has_room,
+  input  logic claim,
   input  logic in_valid,
   input  logic [WIDTH-1:0] in_data,
   output logic out_valid,
   input  logic out_ready,
   output logic [WIDTH-1:0] out_data
 );
-  wire free = !out_valid || (BACK_TO_BACK && out_ready);
-  assign advance = free || !in_valid;
+  localparam int BITS = $clog2(PLACES + 1);
 
+  logic [BITS:0] spare;  // one less than the free places, so its top bit says "none"
+  wire freed = out_valid && out_ready;
+  assign has_room = !spare[BITS];
   always_ff @(posedge clk) begin
-    if (rst) out_valid <= 1'b0;
-    else out_valid <= (free && in_valid) || (out_valid && !out_ready);
-    if (free) out_data <= in_data;
+    if (rst) spare <= (BITS + 1)'(PLACES - 1);
+    else if (claim != freed) spare <= spare + {{BITS{claim}}, 1'b1};
   end
+
+  // With a word to spare, a queue in memory is never full when a claimed result arrives.
+  logic unused_ready;
+  lutmu_fifo #(.WIDTH(WIDTH), .DEPTH(PLACES > 2 ? PLACES + 1 : PLACES)) queue (
+    .clk, .rst, .in_valid, .in_ready(unused_ready), .in_data, .out_valid, .out_ready, .out_data
+  );
 endmodule

@@ -1,37 +1,43 @@
-// Walks WAYS binary trees side by side, a level each cycle, with one comparator for each level.
-// It serves as the encoder, and as a binary search through sorted thresholds.
+// Walks TREES binary trees side by side, one level each cycle. At each level, the decisions so far
+// pick a node's bound from a small ROM, and one comparator holds the level's value against it.
+// The leaf is the decisions as a binary number, with the root's on top.
+//
+// As an encoder, it is given another input at each level. As a binary search through sorted
+// thresholds, it is given the same value at each, and the leaf is the number of thresholds reached.
 module lutmu_search #(
-  parameter int WAYS = 1,
-  parameter int DEPTH = 1,
-  parameter int BITS = 1,
-  parameter int SETS = 1,  // successive inputs meet successive sets of trees
-  // The least value that goes right, by way, level, set and node. It has a bit more, for "never".
-  parameter logic [WAYS-1:0][(2**DEPTH-1)*SETS-1:0][BITS:0] BOUNDS = '0
+  parameter int TREES = 1,
+  parameter int DEPTH = 1,  // levels of each tree, and cycles from the values to the leaves
+  parameter int BITS = 1,  // of a value, which is unsigned
+  parameter int SETS = 1,  // successive inputs meet SETS different sets of trees in turn
+  // The least value that goes right, by tree, level, set and node. Its extra bit allows "never".
+  parameter logic [TREES-1:0][(2**DEPTH-1)*SETS-1:0][BITS:0] BOUNDS = '0
 ) (
   input  logic clk,
   input  logic rst,
-  input  logic advance,
   input  logic in_valid,
-  input  logic [DEPTH-1:0][BITS-1:0] values[WAYS],
+  input  logic [DEPTH-1:0][BITS-1:0] values[TREES],
   output logic out_valid,
-  output logic [DEPTH-1:0] leaves[WAYS]
+  output logic [DEPTH-1:0] leaves[TREES]
 );
   localparam int SET_BITS = SETS > 1 ? $clog2(SETS) : 1;
 
   logic [SET_BITS-1:0] sets[DEPTH];
-  lutmu_counter #(SETS) set_counter (.clk, .rst, .enable(advance && in_valid), .value(sets[0]));
+  logic unused_last;
+  lutmu_counter #(SETS) set_counter (
+    .clk, .rst, .enable(in_valid), .value(sets[0]), .last(unused_last)
+  );
   for (genvar level = 1; level < DEPTH; level++) begin : later
-    lutmu_delay #(SET_BITS) set_delay (.clk, .rst, .advance, .in(sets[level-1]), .out(sets[level]));
+    lutmu_delay #(SET_BITS) set_delay (.clk, .rst, .in(sets[level-1]), .out(sets[level]));
   end
-  lutmu_delay #(1, DEPTH) valid_delay (.clk, .rst, .advance, .in(in_valid), .out(out_valid));
+  lutmu_delay #(1, DEPTH) valid_delay (.clk, .rst, .in(in_valid), .out(out_valid));
 
-  for (genvar way = 0; way < WAYS; way++) begin : ways
+  for (genvar tree = 0; tree < TREES; tree++) begin : trees
     for (genvar level = 0; level < DEPTH; level++) begin : levels
       localparam int NODES = SETS << level;
-      localparam logic [NODES-1:0][BITS:0] ROM = BOUNDS[way][NODES-SETS+:NODES];
+      localparam logic [NODES-1:0][BITS:0] ROM = BOUNDS[tree][NODES-SETS+:NODES];
 
-      logic [BITS-1:0] value;
-      lutmu_delay #(BITS, level) turn (.clk, .rst, .advance, .in(values[way][level]), .out(value));
+      logic [BITS-1:0] value;  // held back until the levels above have decided
+      lutmu_delay #(BITS, level) turn (.clk, .rst, .in(values[tree][level]), .out(value));
 
       logic right;
       logic [BITS:0] bound;
@@ -50,8 +56,8 @@ module lutmu_search #(
       end else begin : in_logic
         assign right = {1'b0, value} >= bound;
       end
-      lutmu_delay #(level + 1) step (.clk, .rst, .advance, .in(longer), .out(path));
+      always_ff @(posedge clk) path <= longer;
     end
-    assign leaves[way] = levels[DEPTH-1].path;
+    assign leaves[tree] = levels[DEPTH-1].path;
   end
 endmodule

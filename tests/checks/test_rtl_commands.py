@@ -30,13 +30,14 @@ def layers_of(folder):
     return json.loads((folder / "report/lutmu.json").read_text())["layers"]
 
 
-def test_verify_measures_each_unit_and_the_chain(moved, capsys):
+def test_verify_measures_each_unit_and_the_whole_design(moved, capsys):
     assert lutmu("verify", moved) == 0
-    *units, chained = capsys.readouterr().out.splitlines()
+    *units, whole = capsys.readouterr().out.splitlines()
     intervals = [int(re.search(r"II (\d+), latency \d+", line)[1]) for line in units]
     assert intervals == [layer["S"] * layer["E"] for layer in layers_of(moved)]
-    assert chained.startswith("ok   MVAU_0 to MVAU_3, chained")
-    assert f"II {max(intervals)}," in chained
+    assert whole.startswith("ok   the whole design")
+    estimate = json.loads((moved / "report/lutmu.json").read_text())["hardware"]["lutmu"]["cycles"]
+    assert f" {estimate} cycles a frame" in whole
 
 
 def test_verify_catches_a_corrupted_table_and_unclean_sources(moved, capsys):
@@ -52,8 +53,8 @@ def test_verify_catches_a_corrupted_table_and_unclean_sources(moved, capsys):
     assert "spare" in capsys.readouterr().out
 
 
-def test_synth_adds_cell_counts_near_the_estimate_to_the_report(moved, capsys):
-    assert lutmu("synth", moved, "--layers", "MVAU_3") == 0
+def test_synth_adds_cell_counts_near_the_estimate_and_a_clock_rate_to_the_report(moved, capsys):
+    assert lutmu("synth", moved, "--layers", "MVAU_3", "--timing") == 0
     *others, layer = layers_of(moved)
     cells = layer["synthesis"]
     assert not any("synthesis" in other for other in others)
@@ -61,7 +62,12 @@ def test_synth_adds_cell_counts_near_the_estimate_to_the_report(moved, capsys):
     assert cells["bram18"] == layer["resources"]["bram18"]
     assert cells["lut"] == pytest.approx(layer["resources"]["lut"], rel=0.3)
     assert cells["ff"] > 0 < cells["logic_depth"]
-    assert re.search(rf"MVAU_3 +{cells['lut']:,} +{cells['ff']:,}", capsys.readouterr().out)
+    said = capsys.readouterr().out
+    assert re.search(rf"MVAU_3 +{cells['lut']:,} +{cells['ff']:,}", said)
+    timing = layers_of(moved)[-1]["timing"]
+    path = timing["critical_path"]
+    assert 1000 / (path["logic_ns"] + path["routing_ns"]) == pytest.approx(timing["mhz"], rel=0.05)
+    assert "ECP5 LFE5U-85F, speed grade 8. That is another family" in said
 
 
 def test_synth_fails_on_broken_sources_and_keeps_the_report(moved, capsys):

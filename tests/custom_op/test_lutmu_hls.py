@@ -1,3 +1,5 @@
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from finn.transformation.fpgadataflow.set_exec_mode import SetExecMode
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuError
+from finn_lutmu.unit.folding import cheapest_folding
 from tests.cases import CASES, PART
 from tests.networks import run_in_finn
 
@@ -38,3 +41,16 @@ def test_a_node_name_cannot_become_code():
     model.graph.node[0].name = "unit(); int x"
     with pytest.raises(LutmuError, match="cannot name a hardware module"):
         model.transform(PrepareIP(PART, 5.0))
+
+
+def test_the_pragmas_stay_within_what_vitis_takes():
+    model = next(case for case in CASES if case.ram_style == "ultra").model("hls")
+    op = getCustomOp(model.transform(PrepareIP(PART, 5.0)).graph.node[0])
+    folder = Path(op.get_nodeattr("code_gen_dir_ipgen"))
+    sources = (folder / "top_unit.cpp").read_text() + (folder / "lutmu.hpp").read_text()
+    assert re.findall(r"type=rom_\dp impl=(\w+)", sources) == ["bram"]
+    assert "dim=0" not in sources
+    wide = replace(op.unit_shape(), inputs=8192, codebooks=2048, input_groups=2048, input_bits=1)
+    for cycles in (4, 100_000):
+        folded = cheapest_folding(replace(wide, positions=1), cycles)
+        assert max(folded.lanes, folded.S * (folded.E > 1)) <= 1024

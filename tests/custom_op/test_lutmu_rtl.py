@@ -31,15 +31,20 @@ def test_the_rtl_is_clean_equals_the_reference_and_keeps_its_interval(case):
 @pytest.mark.parametrize(
     ("file", "sound", "broken", "complaint"),
     [
-        ("lutmu_output.sv", "if (free) out_data", "out_data", "waiting output word changed"),
-        ("lutmu_output.sv", "free || !in_valid", "1'b1", "hang"),
+        (
+            "lutmu_ram.sv",
+            "else if (read) read_data",
+            "else read_data",
+            "waiting output word changed",
+        ),
+        ("lutmu_output.sv", "!spare[BITS]", "1'b1", "hang"),
     ],
 )
 def test_the_bench_catches_a_unit_that_ignores_back_pressure(file, sound, broken, complaint):
     op, folder = generated(CASES[3])
     (folder / file).write_text((folder / file).read_text().replace(sound, broken))
     with pytest.raises(ToolFailure, match=complaint):
-        measure(folder, "unit", [op], CASES[3].samples(100).reshape(100, -1))
+        measure(folder, op, CASES[3].samples(100).reshape(100, -1))
 
 
 @given(st.sampled_from(["BINARY", "BIPOLAR"]), st.integers(1, 6), st.integers(0, 999))
@@ -59,7 +64,7 @@ def test_finn_gets_the_files_and_commands_to_stitch_the_unit():
     assert sorted(op.get_rtl_file_list()) == sorted(f.name for f in folder.glob("*.*v"))
     assert all(Path(file).is_file() and file in "".join(commands) for file in files)
     assert commands[-1] == "create_bd_cell -type module -reference unit unit"
-    assert f'"{folder}/unit_table_"' in (folder / "unit.v").read_text()
+    assert f'"{folder}/unit_table_0.dat"' in (folder / "unit.v").read_text()
     assert op.get_nodeattr("ip_path") == str(folder)
 
 

@@ -14,7 +14,7 @@ def run_in_hardware(op, x):
     if op.onnx_node.op_type.endswith("_hls"):
         return op.simulate(cpp_simulation.compile_project(folder, name, folder), x)
     verilator.lint(folder, name)
-    measured, shape = measure(folder, name, [op], x.reshape(-1, x.shape[-1])), op.unit_shape()
+    measured, shape = measure(folder, op, x.reshape(-1, x.shape[-1])), op.unit_shape()
     assert np.array_equal(measured.stalled, measured.steady)
     assert set(measured.intervals) == {shape.S * shape.E}
     return measured.steady.reshape(*x.shape[:-1], -1)

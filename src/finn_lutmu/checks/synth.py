@@ -1,60 +1,110 @@
-"""`lutmu synth`: counts the cells of a build's RTL units, and adds them to its report."""
+"""`lutmu synth`: counts the cells of a build's RTL, times it, and adds both to its report."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from finn_lutmu.checks.verify import built_op, is_rtl, open_build
-from finn_lutmu.eda import yosys
-from finn_lutmu.eda.programs import find_yosys
+from finn_lutmu.checks.builds import built_op, is_rtl, open_build, read_manifest
+from finn_lutmu.eda import nextpnr, yosys
+from finn_lutmu.eda.programs import find_nextpnr, find_yosys
 from finn_lutmu.eda.tools import ToolFailure
 from finn_lutmu.graph.layers import ENCODER_SUFFIX, display_name
 from finn_lutmu.graph.performance import resources_of
-from finn_lutmu.report.storage import write_report
-from finn_lutmu.report.summary import REPORT_VERSION
+from finn_lutmu.report.storage import add_to_accelerator, read_report, write_report
 from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import LutmuError
 
+GROUPS, CELLS = ("units", "exact", "glue"), ("lut", "ff", "bram18", "dsp")
+Entry = dict[str, Any]
 
-def _read_report(path: Path, names: list[str]) -> dict[str, Any]:
+
+def count_design(
+    folder: Path, manifest: Entry, known: dict[str, yosys.Synthesis] | None = None
+) -> Entry:
+    """The cells of a whole design, stage by stage. `known` stages are not synthesised again."""
+    stages, cells = manifest["stages"], dict(known or {})
+    glue = [stage["name"] for stage in stages if stage["group"] == "glue"]
+    for tops in (
+        glue,
+        *([stage["name"]] for stage in stages if stage["name"] not in (*glue, *cells)),
+    ):
+        cells.update(zip(tops, yosys.synthesise(folder, tops) if tops else [], strict=True))
+
+    def total(*groups: str) -> dict[str, int]:
+        chosen = [cells[stage["name"]] for stage in stages if stage["group"] in groups]
+        return {key: sum(getattr(counts, key) for counts in chosen) for key in CELLS}
+
+    return {
+        **total(*GROUPS),
+        "parts": {group: total(group) for group in GROUPS},
+        "stages": {stage["name"]: cells[stage["name"]]._asdict() for stage in stages},
+    }
+
+
+def _timing(project: Path, top: str, seeds: int) -> Entry:
     try:
-        report = json.loads(path.read_text(encoding="utf-8"))
-        version, known = report["version"], {layer["name"] for layer in report["layers"]}
-    except (OSError, ValueError, KeyError, TypeError):
-        raise LutmuError(f"{path} is missing or damaged. Build again.") from None
-    if version != REPORT_VERSION:
-        raise LutmuError(f"{path} has version {version}, not {REPORT_VERSION}. Upgrade finn-lutmu.")
-    if not known.issuperset(name.removesuffix(ENCODER_SUFFIX) for name in names):
-        raise LutmuError(f"{path} is the report of another model. Build again.")
-    return report
+        return nextpnr.time_module(project, top, seeds)
+    except nextpnr.DoesNotFit as reason:
+        return {"mhz": None, "reason": str(reason), "device": nextpnr.DEVICE, "source": "nextpnr"}
 
 
-def synthesise_build(root: Path, layers: list[str]) -> Iterator[dict[str, Any]]:
-    """Yield each unit's entry in the report, which is saved after every unit."""
-    folder, (_, nodes) = BuildFolder(root), open_build(root, layers)
-    ops = {display_name(node): built_op(node) for node in nodes}
-    in_hls = [name for name, op in ops.items() if not is_rtl(op)]
-    if len(in_hls) == len(ops) or (layers and in_hls):
-        raise LutmuError(
-            f"{root} has {', '.join(in_hls)} in HLS, which Yosys cannot read. "
-            "Build with --backend rtl."
-        )
-    report = _read_report(folder.report, list(ops))
-    find_yosys()  # fails early if there is none
-    entries = {layer["name"]: layer for layer in report["layers"]}
-    for name, op in ops.items():
-        if name in in_hls:
-            continue
-        module = op.onnx_node.name
-        if name not in entries:  # an encoder that stands apart is listed within its layer
-            estimate = {**resources_of(op, report["hardware"]["part"]), "source": "estimate"}
-            entries[name] = {"name": name, "node": module, "resources": estimate}
-            entries[name.removesuffix(ENCODER_SUFFIX)]["encoder"] = entries[name]
+class Synthesiser:
+    """Saves the report after each part, so that a failure or an interruption keeps the others."""
+
+    def __init__(self, root: Path, layers: list[str], seeds: int = 0) -> None:
+        self._folder, (_, nodes), self._seeds = BuildFolder(root), open_build(root, layers), seeds
+        ops = {display_name(node): built_op(node) for node in nodes}
+        in_hls = [name for name, op in ops.items() if not is_rtl(op)]
+        if len(in_hls) == len(ops) or (layers and in_hls):
+            raise LutmuError(
+                f"{root} has {', '.join(in_hls)} in HLS, which Yosys cannot read. "
+                "Build with --backend rtl."
+            )
+        self._ops = {name: op for name, op in ops.items() if name not in in_hls}
+        self.report = read_report(self._folder)
+        self._entries = {layer["name"]: layer for layer in self.report["layers"]}
+        if not self._entries.keys() >= {name.removesuffix(ENCODER_SUFFIX) for name in ops}:
+            raise LutmuError(f"{self._folder.report} is the report of another model. Build again.")
+        self._manifest = None if layers else read_manifest(self._folder.accelerator)
+        self._cells: dict[str, yosys.Synthesis] = {}
+        find_yosys()  # these fail early if there is none
+        if seeds:
+            find_nextpnr()
+
+    def _entry(self, name: str, op: Any) -> Entry:
+        if name not in self._entries:  # an encoder that stands apart is listed within its layer
+            estimate = {**resources_of(op, self.report["hardware"]["part"]), "source": "estimate"}
+            self._entries[name] = {"name": name, "node": op.onnx_node.name, "resources": estimate}
+            self._entries[name.removesuffix(ENCODER_SUFFIX)]["encoder"] = self._entries[name]
+        return self._entries[name]
+
+    def units(self) -> Iterator[Entry]:
+        """Yields each unit's entry in the report."""
+        for name, op in self._ops.items():
+            entry, module = self._entry(name, op), op.onnx_node.name
+            try:
+                [self._cells[module]] = yosys.synthesise(self._folder.hardware / module, [module])
+                entry["synthesis"] = {**self._cells[module]._asdict(), "source": "Yosys"}
+                if self._seeds:
+                    entry["timing"] = _timing(self._folder.hardware / module, module, self._seeds)
+            except ToolFailure as failure:
+                raise ToolFailure(f"{name} as {module}: {failure}") from None
+            write_report(self.report, self._folder)
+            yield entry
+
+    def whole_design(self) -> Entry | None:
+        """The report's `accelerator`, or None if there is no whole design to count."""
+        if not (manifest := self._manifest):
+            return None
+        folder = self._folder.accelerator
         try:
-            [cells] = yosys.synthesise(folder.hardware / module, [module])
+            self.report = add_to_accelerator(
+                self.report, "Yosys", count_design(folder, manifest, self._cells)
+            )
+            write_report(self.report, self._folder)
+            if self._seeds:
+                self.report["accelerator"]["timing"] = _timing(folder, manifest["top"], self._seeds)
+                write_report(self.report, self._folder)
         except ToolFailure as failure:
-            raise ToolFailure(f"{name} as {module}: {failure}") from None
-        entries[name]["synthesis"] = {**cells._asdict(), "source": "Yosys"}
-        write_report(report, folder)
-        yield entries[name]
+            raise ToolFailure(f"the whole design: {failure}") from None
+        return self.report["accelerator"]

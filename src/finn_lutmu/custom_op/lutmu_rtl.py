@@ -1,6 +1,5 @@
 """The RTL back end of LUTMU and LUTMUEncoder."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,6 @@ from finn_lutmu import finn_compat
 from finn_lutmu.custom_op.lutmu import LUTMU, LUTMUEncoder
 from finn_lutmu.custom_op.unit_op import UnitOp
 from finn_lutmu.unit import rtl_sources
-from finn_lutmu.unit.shape import UnitShape
 from finn_lutmu.util.atomic import write_texts
 
 
@@ -64,10 +62,7 @@ class _Rtl(UnitOp, RTLBackend):
 
 
 class LUTMU_rtl(_Rtl, LUTMU):
-    def unit_shape(self) -> UnitShape:
-        shape = super().unit_shape()
-        # A bitstream cannot fill the UltraRAM of UltraScale+, so it makes no ROM.
-        return replace(shape, ram_style="block") if shape.ram_style == "ultra" else shape
+    pass
 
 
 class LUTMUEncoder_rtl(_Rtl, LUTMUEncoder):

@@ -10,7 +10,7 @@ from qonnx.core.datatype import BaseDataType, DataType
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.unit import node_format
-from finn_lutmu.unit.resources import estimate_resources
+from finn_lutmu.unit.resources import estimate_resources, unit_queue
 from finn_lutmu.unit.shape import UnitShape
 from finn_lutmu.util.errors import LutmuError
 
@@ -47,6 +47,7 @@ class UnitOp(HWCustomOp):
             "input_bits": self.get_input_datatype().bitwidth(),
             "output_bits": self.get_output_datatype().bitwidth(),
             "S": attribute("S"),
+            "by_level": bool(attribute("values_by_level")),
         }
 
     def get_op_and_param_counts(self) -> dict[str, int]:
@@ -131,14 +132,27 @@ class UnitOp(HWCustomOp):
     def bram_estimation(self, fpgapart: str = "") -> int:
         return estimate_resources(self.buildable_shape()).bram18
 
-    def uram_estimation(self, fpgapart: str = "") -> int:
-        return estimate_resources(self.buildable_shape()).uram
-
     def bram_efficiency_estimation(self, fpgapart: str = "") -> float:
-        return self._filled_share(self.bram_estimation() * 18 * 1024)
-
-    def uram_efficiency_estimation(self, fpgapart: str = "") -> float:
-        return self._filled_share(self.uram_estimation() * 288 * 1024)
-
-    def _filled_share(self, capacity_bits: int) -> float:
+        capacity_bits = self.bram_estimation() * 18 * 1024
         return self.unit_shape().table_size_bits / capacity_bits if capacity_bits else 1
+
+    def derive_characteristic_fxns(self, period: int, *args: Any, **kwargs: Any) -> None:
+        """Tell upstream's FIFO sizing how many words have passed each port by each cycle.
+
+        FINN would simulate one frame, and allows it only ten cycles more than the slowest node's
+        rate. Our pipeline can be deeper than that, but its schedule is fixed and known.
+        """
+        shape = self.buildable_shape()
+        if period < shape.cycles:
+            raise LutmuError(
+                f"node {self.onnx_node.name} takes {shape.cycles} cycles a frame, more than the "
+                f"period of {period}. Characterise with a longer one."
+            )
+        taken, given = shape.word_cycles()
+        # FINN slides the two ends of a stream against each other, so a shorter delay is no loss.
+        given = given + min(unit_queue(shape).latency, period - shape.cycles)
+        self.set_nodeattr("io_chrc_period", period)
+        for port, cycles in (("in", taken), ("out", given)):
+            words = np.tile(np.bincount(cycles, minlength=period), 2)
+            self.set_nodeattr(f"io_chrc_{port}", np.cumsum(words, dtype=np.int32)[None])
+            self.set_nodeattr(f"io_chrc_pads_{port}", [period - 1 - int(given[-1])])

@@ -1,7 +1,6 @@
-"""Runs vectors through the RTL of one op, or of several in a row, and times them."""
+"""Runs vectors through the RTL of one op, and times them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from finn_lutmu.eda import streams, verilator
 
-_PATIENCE_PER_OP = 300  # far more cycles than a pipeline is deep, or a random stall is long
+_PATIENCE = 300  # far more cycles than a pipeline is deep, or a random stall is long
 
 
 @dataclass(frozen=True)
@@ -25,15 +24,14 @@ def cycles_per_vector(op: Any) -> int:
     return op.get_exp_cycles() // math.prod(op.get_normal_input_shape()[:-1])
 
 
-def measure(project: Path, top: str, ops: Sequence[Any], x: np.ndarray) -> Measurement:
-    """Stream x, of shape (vectors, inputs), into the first op and collect what the last gives."""
-    first, last = ops[0], ops[-1]
-    words = streams.pack(x, first.get_input_datatype(), first.get_folded_input_shape()[-1])
-    words_out, per_word = last.get_folded_output_shape()[-2:]
-    patience = sum(2 * cycles_per_vector(op) + _PATIENCE_PER_OP for op in ops)
-    trace = verilator.simulate(project, top, words, len(x) * words_out, patience)
+def measure(project: Path, op: Any, x: np.ndarray) -> Measurement:
+    """Stream x, of shape (vectors, inputs), through the op's module."""
+    words = streams.pack(x, op.get_input_datatype(), op.get_folded_input_shape()[-1])
+    words_out, per_word = op.get_folded_output_shape()[-2:]
+    patience = 2 * cycles_per_vector(op) + _PATIENCE
+    (trace,) = verilator.simulate(project, op.onnx_node.name, words, [len(x) * words_out], patience)
     steady, stalled = (
-        streams.unpack(run, last.get_output_datatype(), per_word).reshape(len(x), -1)
+        streams.unpack(run, op.get_output_datatype(), per_word).reshape(len(x), -1)
         for run in (trace.steady, trace.stalled)
     )
     ends = trace.cycles[words_out - 1 :: words_out]

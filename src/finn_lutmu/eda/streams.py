@@ -6,7 +6,9 @@ from qonnx.core.datatype import BaseDataType, DataType
 
 def pack(values: np.ndarray, datatype: BaseDataType, per_word: int) -> list[str]:
     integers = values.astype(np.int64).reshape(-1, per_word)
-    if datatype == DataType["BIPOLAR"]:
+    if datatype == DataType["FLOAT32"]:
+        integers = values.astype(np.float32).view(np.uint32).astype(np.int64).reshape(-1, per_word)
+    elif datatype == DataType["BIPOLAR"]:
         integers = (integers + 1) // 2
     bits = (integers[:, :, None] >> np.arange(datatype.bitwidth())) & 1
     words = np.packbits(bits.reshape(len(bits), -1).astype(np.uint8), axis=1, bitorder="little")

@@ -35,7 +35,7 @@ def run_tool(
     )
     if done.returncode:
         lines = (done.stderr + done.stdout).strip().splitlines()
-        errors = [line for line in lines if "error" in line.lower()]
+        errors = [line for line in lines if re.search(r"(?<![$\w])error", line, re.I)]
         errors += [line for line in lines if line.startswith("%Warning")]  # Verilator's lint
         details = "\n".join(line[:300] for line in errors[:5] or lines[-5:])
         name = name or Path(words[0]).name

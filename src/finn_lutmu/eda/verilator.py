@@ -3,12 +3,16 @@
 import functools
 import os
 import tempfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 
 from finn_lutmu.eda.programs import find_verilator
 from finn_lutmu.eda.tools import rtl_files, run_tool
+
+_PIECE_BYTES = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -42,32 +46,53 @@ def _runtime() -> tempfile.TemporaryDirectory:
 
 
 def lint(project: Path, top: str) -> None:
-    _verilate(project, top, "--lint-only", "-Wall")
+    _verilate(project, top, "--lint-only", "-Wall", "-Wno-GENUNNAMED")
 
 
-def simulate(project: Path, top: str, words: list[str], outputs: int, patience: int) -> Trace:
-    """Stream `words` in until `outputs` words are out. `patience` idle cycles count as a hang."""
-    bench = resources.files("finn_lutmu.custom_op_rtl").joinpath("testbench.cpp")
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        options = (
-            "--cc",
-            "--prefix",
-            "Vunit",
-            "--no-timing",
-            "-Wno-lint",
-            "-Wno-fatal",
-            "--x-initial",
-            "unique",
-        )
-        _verilate(project, top, *options, "--Mdir", scratch)
-        # As one file, the headers are read only once.
-        source = "".join(f'#include "{file.name}"\n' for file in sorted(scratch.glob("*.cpp")))
-        runtime = Path(_runtime().name) / "runtime.o"
-        command = [*_compiler(), "-I.", str(runtime), "-xc++", "-", "-o", "testbench"]
-        run_tool(command, scratch, source + bench.read_text(encoding="utf-8"))
-        arguments = str(outputs), str(patience)
-        printed = run_tool([scratch / "testbench", *arguments], project, "\n".join(words))
-    lines = [line.split() for line in printed.splitlines()]
-    steady, stalled = ([f for f in lines if f[:1] == [run]] for run in ("steady", "stalled"))
-    return Trace([f[2] for f in steady], [int(f[1]) for f in steady], [f[2] for f in stalled])
+def _compile(project: Path, top: str, outputs: int, scratch: Path, optimised: bool) -> Path:
+    options = ["--cc", "--prefix", "Vunit", "--no-timing", "-Wno-lint", "-Wno-style", "-Wno-fatal"]
+    _verilate(project, top, *options, "--x-initial", "unique", "--Mdir", scratch)
+    bench = (
+        resources.files("finn_lutmu.custom_op_rtl")
+        .joinpath("testbench.cpp")
+        .read_text(encoding="utf-8")
+    )
+    ports = " ".join(f"each(out{place}_V)" for place in range(outputs))
+    # Several files in one read the headers only once. All in one would take too much memory.
+    pieces, size = [f"#define OUTPUT_PORTS(each) {ports}\n{bench}"], 0
+    for file in sorted(scratch.glob("*.cpp")):
+        size += file.stat().st_size
+        pieces += [""] * (size // _PIECE_BYTES + 1 - len(pieces))
+        pieces[-1] += f'#include "{file.name}"\n'
+    objects = {f"piece{place}.o": piece for place, piece in enumerate(pieces) if piece}
+    command = [*_compiler(), "-O1" if optimised else "-O0", "-I.", "-c", "-xc++", "-", "-o"]
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        list(pool.map(lambda name: run_tool([*command, name], scratch, objects[name]), objects))
+    run_tool(
+        [*_compiler(), Path(_runtime().name) / "runtime.o", *objects, "-o", "testbench"], scratch
+    )
+    return scratch / "testbench"
+
+
+def simulate(
+    project: Path,
+    top: str,
+    words: list[str],
+    outputs: Sequence[int],
+    patience: int,
+    optimised: bool = False,
+) -> list[Trace]:
+    """Stream `words` in until each output has given its number of words.
+
+    `patience` idle cycles count as a hang. Optimising takes long, and pays only in a long run.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        program = _compile(project, top, len(outputs), Path(scratch), optimised)
+        printed = run_tool([program, str(patience), *map(str, outputs)], project, "\n".join(words))
+    traces = [Trace([], [], []) for _ in outputs]
+    for run, *fields in map(str.split, filter(str.strip, printed.splitlines())):
+        if run == "steady":
+            traces[int(fields[0])].cycles.append(int(fields[1]))
+        if run in ("steady", "stalled"):
+            getattr(traces[int(fields[0])], run).append(fields[2])
+    return traces

@@ -7,7 +7,7 @@ import numpy as np
 from qonnx.core.datatype import BaseDataType, DataType
 
 from finn_lutmu.maddness import kernels
-from finn_lutmu.maddness.trees import Trees
+from finn_lutmu.maddness.trees import Trees, repeated_dims
 from finn_lutmu.unit.shape import divisors
 
 
@@ -86,8 +86,7 @@ class Encoder:
     @property
     def input_dims(self) -> np.ndarray:
         """(codebooks, depth): the input that each level of each codebook reads."""
-        starts = np.arange(self.positions) * (self.inputs // self.positions)
-        return (starts[:, None, None] + self.trees.split_dims).reshape(-1, self.trees.depth)
+        return repeated_dims(self.trees.split_dims, self.positions, self.inputs // self.positions)
 
     @property
     def input_groups(self) -> int:

@@ -5,11 +5,14 @@ from dataclasses import replace
 from finn_lutmu.unit.resources import estimate_resources
 from finn_lutmu.unit.shape import UnitShape, divisors
 
+_MOST_PIECES = 1024  # into which Vitis HLS splits one dimension of an array
 
-def _rank(shape: UnitShape, target: int) -> tuple[int, int]:
+
+def _rank(shape: UnitShape, target: int) -> tuple[int, bool, int]:
     # Wide streams are paid for again in the converters and FIFOs around the unit.
     streams = (shape.input_width + shape.output_width) // 2
-    return max(shape.cycles, target), estimate_resources(shape).cost + streams
+    too_many = max(shape.lanes, shape.columns, shape.S * (shape.E > 1)) > _MOST_PIECES
+    return max(shape.cycles, target), too_many, estimate_resources(shape).cost + streams
 
 
 def cheapest_folding(shape: UnitShape, target: int, S: int = 0, E: int = 0) -> UnitShape:

@@ -15,7 +15,7 @@ from finn_lutmu.unit.source_files import checked_name, checked_part
 
 _PACKAGE = "finn_lutmu.custom_op_hls"
 _SLICE_BITS = 36  # a block RAM port; slicing also keeps table words far below ap_uint's limit
-_STORAGE = {"distributed": "lutram", "block": "bram", "ultra": "uram"}
+_STORAGE = {"distributed": "lutram", "block": "bram"}
 
 
 def _initialiser(array: np.ndarray) -> str:

@@ -21,6 +21,7 @@ ENCODER_ATTRIBUTES: dict[str, tuple] = {
     "codebooks": ("i", True, 0),
     "tree_depth": ("i", True, 0),
     "input_groups": ("i", False, 1),
+    "values_by_level": ("i", False, 0),
     "numInputVectors": ("ints", False, [1]),
     "inputDataType": ("s", True, ""),
     "outputDataType": ("s", True, ""),
@@ -57,6 +58,7 @@ def _write(
         codebooks=len(encoder.input_dims),
         tree_depth=encoder.trees.depth,
         input_groups=encoder.input_groups,
+        values_by_level=int(encoder.trees.has_level_values),
         inputDataType=encoder.input_type.name,
     )
     for name, value in attributes.items():
@@ -168,6 +170,10 @@ class _Reader:
     def check_groups(self, encoder: Encoder) -> None:
         groups = self._attribute("input_groups")
         self.require(groups in (1, encoder.input_groups), "input_groups belies split_dims")
+        by_level = self._attribute("values_by_level")
+        self.require(
+            by_level in (0, encoder.trees.has_level_values), "values_by_level belies split_values"
+        )
 
 
 def read_encoder(op: Any, tensor: TensorLookup) -> Encoder:

@@ -4,15 +4,13 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
-from finn_lutmu.unit.shape import UnitShape
+from finn_lutmu.unit.shape import EncoderShape, OutputQueue, UnitShape, output_queue
 
 # A full block holds as much as 288 LUTs. Designs run out of LUTs first, so it is priced lower:
 # a table goes to block RAM once it fills about half of it.
-_LUTS_PER_BRAM18 = 128
-_LUTS_PER_URAM = 8 * _LUTS_PER_BRAM18
+LUTS_PER_BRAM18 = 128
 _BRAM18_SHAPES = ((1024, 18), (2048, 9), (4096, 4), (8192, 2), (16384, 1))  # with two ports
 _BRAM18_ONE_PORT = (512, 36)
-_URAM_SHAPE = (4096, 72)
 
 # LUTs for each of the things that `count_parts` counts, from benchmarks/fit_estimator.py.
 LUTS_PER_PART = {
@@ -27,29 +25,28 @@ LUTS_PER_PART = {
     "table_mux": 0.64,
     "adder": 1.07,
     "offset": 0.73,
+    "queue": 1.0,
 }
 
 
 class Resources(NamedTuple):
     luts: int = 0
     bram18: int = 0
-    uram: int = 0
 
     @property
     def cost(self) -> int:
         """One number to minimise, in LUTs."""
-        return self.luts + self.bram18 * _LUTS_PER_BRAM18 + self.uram * _LUTS_PER_URAM
+        return self.luts + self.bram18 * LUTS_PER_BRAM18
 
 
 class _Memory(NamedTuple):
     luts: int = 0
     muxes: int = 0  # LUTs that choose among the pieces of a deep memory
     bram18: int = 0
-    uram: int = 0
 
     @property
     def resources(self) -> Resources:
-        return Resources(self.luts + self.muxes, self.bram18, self.uram)
+        return Resources(self.luts + self.muxes, self.bram18)
 
 
 def _mux_luts(choices: int) -> int:
@@ -82,24 +79,34 @@ def _table_memory(shape: UnitShape, style: str) -> _Memory:
     if style == "distributed":
         return _Memory(*(shape.lanes * count for count in _lut_rom(depth, width)))
 
-    def memory(ports: int) -> _Memory:
-        if style == "block":
-            return _block_rom(ports * depth, width, ports)
-        rows, bits = _URAM_SHAPE
-        return _Memory(uram=math.ceil(ports * depth / rows) * math.ceil(width / bits))
-
     # Two lanes share a memory, one on each port.
     pairs, single = divmod(shape.lanes, 2)
-    return _Memory(
-        *(pairs * two + single * one for two, one in zip(memory(2), memory(1), strict=True))
-    )
+    memories = zip(_block_rom(2 * depth, width, 2), _block_rom(depth, width, 1), strict=True)
+    return _Memory(*(pairs * two + single * one for two, one in memories))
 
 
 def resolve_ram_style(shape: UnitShape) -> str:
-    """`auto` is the cheaper of LUTs and block RAM."""
+    """`auto` is the cheaper of LUTs and block RAM.
+
+    `ultra` becomes block RAM: a bitstream cannot fill UltraRAM, and Vitis HLS binds no ROM to it.
+    """
     if shape.ram_style != "auto":
-        return shape.ram_style
+        return "block" if shape.ram_style == "ultra" else shape.ram_style
     return min(("distributed", "block"), key=lambda s: _table_memory(shape, s).resources.cost)
+
+
+def rom_prefers_block_ram(depth: int, width: int) -> bool:
+    return _block_rom(depth, width, 1).resources.cost < _lut_rom(depth, width).resources.cost
+
+
+def unit_queue(shape: UnitShape) -> OutputQueue:
+    """From the depth of the RTL's pipeline."""
+    encoders = 0 if shape.input_bits == 1 else 1 if shape.by_level else shape.depth
+    if isinstance(shape, EncoderShape):
+        return output_queue(encoders, 1)
+    table = 2 if resolve_ram_style(shape) == "distributed" else 3
+    sums = (shape.lanes - 1).bit_length() + 1
+    return output_queue(encoders + table + sums + shape.threshold_steps.bit_length(), shape.S)
 
 
 def rom_ports(shape: UnitShape) -> int:
@@ -151,7 +158,10 @@ def count_parts(shape: UnitShape) -> Counter[str]:
         adder=shape.columns * _adder_bits(shape),
     )
     if shape.input_bits > 1:
-        parts += _search_parts(shape.lanes, shape.depth, shape.input_bits, shape.tree_steps)
+        trees = (code_bits, 1) if shape.by_level else (shape.lanes, shape.depth)
+        parts += _search_parts(*trees, shape.input_bits, shape.tree_steps)
+    if unit_queue(shape).places > 2:  # in LUT RAM, where 8 LUTs hold 14 bits of 32 words
+        parts["queue"] = 20 + 8 * math.ceil(shape.output_width / 14)
     if shape.S > 1 and shape.E > 1:  # a multiplexer, and a shift register past three steps
         parts["replay"] = code_bits * (1 + math.ceil((shape.S - 3) / 32))
     if not shape.threshold_steps:
@@ -165,4 +175,4 @@ def count_parts(shape: UnitShape) -> Counter[str]:
 def estimate_resources(shape: UnitShape) -> Resources:
     memory = _table_memory(shape, resolve_ram_style(shape))
     luts = sum(LUTS_PER_PART[part] * count for part, count in count_parts(shape).items())
-    return Resources(round(luts), memory.bram18, memory.uram)
+    return Resources(round(luts), memory.bram18)

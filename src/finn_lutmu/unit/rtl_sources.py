@@ -11,7 +11,7 @@ from finn_lutmu.eda import streams
 from finn_lutmu.eda.templates import render
 from finn_lutmu.unit import layout
 from finn_lutmu.unit.definition import Encoder, Rescale, Unit
-from finn_lutmu.unit.resources import resolve_ram_style, rom_ports
+from finn_lutmu.unit.resources import resolve_ram_style, rom_ports, unit_queue
 from finn_lutmu.unit.shape import UnitShape
 from finn_lutmu.unit.source_files import checked_name
 
@@ -46,16 +46,30 @@ def search_literal(bounds: np.ndarray, bits: int) -> str:
     return literal(np.concatenate(levels, axis=1), bits + 1)
 
 
-def wrapper(name: str, module: str, widths: tuple[int, int], parameters: dict[str, Any]) -> str:
+def wrapper(
+    name: str,
+    module: str,
+    input_widths: list[int],
+    output_widths: list[int],
+    parameters: dict[str, Any],
+) -> str:
     """A module with FINN's port names around one of ours."""
     return render(
         _PACKAGE,
         "wrapper.v.j2",
         name=checked_name(name),
         module=module,
-        input_width=widths[0],
-        output_width=widths[1],
+        inputs=[(f"in{place}_V", width) for place, width in enumerate(input_widths)],
+        outputs=[(f"out{place}_V", width) for place, width in enumerate(output_widths)],
         parameters=parameters,
+    )
+
+
+def rom_text(values: np.ndarray, bits: int, per_row: int) -> str:
+    """A file for $readmemh."""
+    digits = -(-per_row * bits // 4)
+    return "".join(
+        f"{row[-digits:]}\n" for row in streams.pack(values, DataType[f"UINT{bits}"], per_row)
     )
 
 
@@ -86,8 +100,8 @@ def _finish_parameters(unit: Unit, shape: UnitShape) -> dict[str, Any]:
         tree = np.concatenate([by_pass[i::levels, :, : 2**i] for i in range(levels)], axis=2)
     return {
         "SUM_BITS": bits,
-        "LEVELS": levels,
-        "OUTPUT_DEPTH": shape.output_depth,
+        "SEARCH_LEVELS": levels,
+        "CODE_BITS": shape.output_depth,
         "OUTPUT_BIAS": layout.output_bias(unit, shape),
         "STARTS": literal(starts, bits),
         "THRESHOLDS": search_literal(tree, bits),
@@ -97,29 +111,36 @@ def _finish_parameters(unit: Unit, shape: UnitShape) -> dict[str, Any]:
 def _rom_files(name: str, unit: Unit, shape: UnitShape) -> dict[str, str]:
     """A line for each row. The lanes that share a ROM take turns, a block of leaves each."""
     tables = layout.lane_tables(unit, shape).reshape(shape.lanes, -1, shape.leaves, shape.columns)
-    entry, ports = DataType[f"UINT{shape.table_bits}"], rom_ports(shape)
-    digits = -(-shape.columns * shape.table_bits // 4)
-    files = {}
-    for index, first in enumerate(range(0, shape.lanes, ports)):
-        rows = streams.pack(tables[first : first + ports].swapaxes(0, 1), entry, shape.columns)
-        files[f"{name}_table_{index}.dat"] = "".join(f"{row[-digits:]}\n" for row in rows)
-    return files
+    ports = rom_ports(shape)
+    firsts = range(0, shape.lanes, ports)
+    return {
+        f"{name}_table_{index:0{len(str(len(firsts) - 1))}}.dat": rom_text(
+            tables[first : first + ports].swapaxes(0, 1), shape.table_bits, shape.columns
+        )
+        for index, first in enumerate(firsts)
+    }
 
 
 def _encoder_parameters(encoder: Encoder, shape: UnitShape) -> dict[str, Any]:
     taps, bounds = layout.taps(encoder, shape), layout.bounds(encoder, shape)
+    by_tree = bounds.swapaxes(0, 1)
+    if shape.by_level:  # each level as a tree of one node
+        by_level = by_tree[:, :, 2 ** np.arange(shape.depth) - 1].swapaxes(1, 2)
+        by_tree = by_level.reshape(-1, len(bounds), 1)
     return {
         "S": shape.S,
         "LANES": shape.lanes,
-        "DEPTH": shape.depth,
-        "BEATS": shape.beats,
-        "BEAT_INPUTS": shape.inputs // shape.beats,
+        "INPUT_WORDS": shape.beats,
+        "WORD_INPUTS": shape.inputs // shape.beats,
         "INPUT_BITS": shape.input_bits,
         "SIGNED_INPUT": int(layout.inverts_top_bit(encoder)),
-        "TAP_STEPS": len(taps),
-        "TREE_STEPS": len(bounds),
+        "TREE_DEPTH": shape.depth,
+        "TAP_PERIOD": len(taps),
+        "TREE_PERIOD": len(bounds),
+        "ONE_BOUND_A_LEVEL": int(shape.by_level),
         "TAPS": literal(taps.transpose(1, 2, 0), _TAP_BITS),
-        "BOUNDS": search_literal(bounds.swapaxes(0, 1), shape.input_bits),
+        "BOUNDS": search_literal(by_tree, shape.input_bits),
+        "OUTPUT_PLACES": unit_queue(shape).places,
     }
 
 
@@ -127,25 +148,24 @@ def parameter_files(
     name: str, unit: Encoder, shape: UnitShape, folder: str = "."
 ) -> dict[str, str]:
     """The wrapper, and the memory files that it expects to find in `folder`."""
-    widths = shape.input_width, shape.output_width
+    widths = [shape.input_width], [shape.output_width]
     if not isinstance(unit, Unit):
         zero_codes = literal(layout.zero_codes(unit, shape), shape.depth)
         parameters = {**_encoder_parameters(unit, shape), "ZERO_CODES": zero_codes}
-        return {f"{name}.v": wrapper(name, "lutmu_encoder", widths, parameters)}
+        return {f"{name}.v": wrapper(name, "lutmu_encoder", *widths, parameters)}
     if shape.input_bits == 1:
         unit = layout.without_encoders(unit)
+    roms = _rom_files(name, unit, shape)
     parameters = {
         "E": shape.E,
         "COLUMNS": shape.columns,
-        "TABLE_BITS": shape.table_bits,
-        "PORTS": rom_ports(shape),
-        "BLOCK_RAM": int(resolve_ram_style(shape) != "distributed"),
-        "ROM_PREFIX": f'"{folder}/{name}_table_"',
-        "OUTPUT_BITS": shape.output_bits,
         **_encoder_parameters(unit, shape),
+        "TABLE_BITS": shape.table_bits,
+        "ROM_PORTS": rom_ports(shape),
+        "BLOCK_RAM": int(resolve_ram_style(shape) != "distributed"),
+        # Vivado's synthesis has no string functions to make these names with.
+        "ROM_FILES": "{" + ",\n      ".join(f'"{folder}/{file}"' for file in reversed(roms)) + "}",
+        "OUTPUT_BITS": shape.output_bits,
         **_finish_parameters(unit, shape),
     }
-    return {
-        f"{name}.v": wrapper(name, "lutmu", widths, parameters),
-        **_rom_files(name, unit, shape),
-    }
+    return {f"{name}.v": wrapper(name, "lutmu", *widths, parameters), **roms}

@@ -2,6 +2,9 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from finn_lutmu.finn_compat import MAX_STREAM_BITS
 
@@ -15,6 +18,17 @@ def division_problem(option: str, value: int, total: int, things: str) -> str | 
         return None
     choices = ", ".join(map(str, divisors(total)))
     return f"{option} = {value} does not divide its {total} {things}. Choose from: {choices}."
+
+
+class OutputQueue(NamedTuple):
+    latency: int  # cycles from a result's last step until it is offered
+    places: int  # of lutmu_output.sv
+
+
+def output_queue(pipeline: int, interval: int) -> OutputQueue:
+    """The shortest queue with which a pipeline this deep can start a result every `interval`."""
+    places = 1 if pipeline + 2 <= interval else max(2, math.ceil((pipeline + 3) / interval))
+    return OutputQueue(pipeline + min(places, 2), places)
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,7 @@ class UnitShape:
     E: int = 1
     ram_style: str = "auto"
     output_depth: int = 1  # outputs that together are one code of the next unit
+    by_level: bool = False  # all nodes of a tree's level have the same split value
 
     @property
     def leaves(self) -> int:
@@ -81,6 +96,14 @@ class UnitShape:
     @property
     def table_size_bits(self) -> int:
         return self.codebooks * self.leaves * self.outputs * self.table_bits
+
+    def word_cycles(self) -> tuple[np.ndarray, np.ndarray]:
+        """With no stall: when each input word of a frame is taken, and each output's last step."""
+        starts = np.arange(self.vectors)[:, None] * self.S * self.E
+        words = self.outputs // self.columns
+        taken = starts + np.arange(self.beats) * (self.S // self.beats)
+        given = starts + np.arange(1, words + 1) * (self.S * self.E // words) - 1
+        return taken.ravel(), given.ravel()
 
     def folding_problem(self) -> str | None:
         """Why this (S, E) cannot be built, with the mend."""

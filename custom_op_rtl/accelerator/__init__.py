@@ -1,0 +1,1 @@
+"""The modules and templates of a whole design, beyond those of the units."""

@@ -1,0 +1,57 @@
+// Turns sums into outputs: the number of thresholds reached, or else a shift and an offset.
+module lutmu_finish #(
+  parameter int COLUMNS = 1,  // sums that arrive together
+  parameter int PASSES = 1,  // successive words belong to PASSES different sets of outputs in turn
+  parameter int SUM_BITS = 2,
+  parameter int OUTPUT_BITS = 2,
+  parameter int SEARCH_LEVELS = 0,  // of the binary search through the thresholds; 0 for none
+  parameter int CODE_BITS = 1,  // above 1: columns that together give one code of the next unit
+  parameter int OUTPUT_BIAS = 0,  // added to the number of thresholds reached
+  parameter int OUTPUT_SHIFT = 0,  // without thresholds, the sum is shifted left by this
+  parameter OFFSETS = 0,  // and then these are added: by column and pass
+  parameter THRESHOLDS = 0  // as the BOUNDS of lutmu_search
+) (
+  input  logic clk,
+  input  logic rst,
+  input  logic in_valid,
+  input  logic [SUM_BITS-1:0] sums[COLUMNS],
+  output logic out_valid,
+  output logic [COLUMNS-1:0][OUTPUT_BITS-1:0] results
+);
+  if (COLUMNS % CODE_BITS != 0) $error("lutmu: CODE_BITS must divide COLUMNS");
+  if (CODE_BITS > 1 && (SEARCH_LEVELS != CODE_BITS || OUTPUT_BITS != 1))
+    $error("lutmu: codes need one search level for each of their bits, and OUTPUT_BITS = 1");
+
+  // Each kind of output leaves some parameters unread.
+  wire unused = &{1'(OFFSETS), 1'(THRESHOLDS), 1'(OUTPUT_BIAS + OUTPUT_SHIFT)};
+
+  if (SEARCH_LEVELS > 0) begin : activate
+    // A search takes one sum at all its levels, or else the sum of another column at each.
+    localparam int SEARCHES = COLUMNS / CODE_BITS;
+    logic [SEARCH_LEVELS-1:0][SUM_BITS-1:0] values[SEARCHES];
+    logic [SEARCH_LEVELS-1:0] reached[SEARCHES];
+    lutmu_search #(SEARCHES, SEARCH_LEVELS, SUM_BITS, PASSES, THRESHOLDS) thresholds (
+      .clk, .rst, .in_valid, .values, .out_valid, .leaves(reached)
+    );
+    for (genvar column = 0; column < COLUMNS; column++) begin : columns
+      if (CODE_BITS == 1) begin : count
+        assign values[column] = {SEARCH_LEVELS{sums[column]}};
+        assign results[column] = OUTPUT_BITS'(reached[column]) + OUTPUT_BITS'(OUTPUT_BIAS);
+      end else begin : code_bit
+        localparam int SEARCH = column / CODE_BITS, LEVEL = column % CODE_BITS;
+        assign values[SEARCH][LEVEL] = sums[column];
+        assign results[column] = reached[SEARCH][SEARCH_LEVELS-1-LEVEL];
+      end
+    end
+  end else begin : rescale
+    logic [(PASSES > 1 ? $clog2(PASSES) : 1)-1:0] pass;
+    logic unused_last;
+    lutmu_counter #(PASSES) counter (.clk, .rst, .enable(in_valid), .value(pass), .last(unused_last));
+    assign out_valid = in_valid;
+    for (genvar column = 0; column < COLUMNS; column++) begin : columns
+      localparam int SIZE = PASSES * OUTPUT_BITS;
+      localparam logic [PASSES-1:0][OUTPUT_BITS-1:0] ROM = OFFSETS[column*SIZE+:SIZE];
+      assign results[column] = (OUTPUT_BITS'(sums[column]) << OUTPUT_SHIFT) + ROM[pass];
+    end
+  end
+endmodule

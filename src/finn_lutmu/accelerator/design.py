@@ -1,0 +1,118 @@
+"""A design under construction: its stages, with converters and room for FIFOs between them."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+from finn_lutmu.accelerator import windows
+from finn_lutmu.accelerator.plumbing import Buffer, Fifo, Merge, Split
+from finn_lutmu.accelerator.stage import Stage, Stream
+from finn_lutmu.accelerator.windows import WholeWindows, Window
+from finn_lutmu.unit.shape import divisors
+
+_EASY_SHARE = (
+    0.8  # of a frame's cycles. Glue that is busier needs FIFOs which cost more than it saves
+)
+
+
+@dataclass
+class Design:
+    cycles: int  # that a frame may take
+    stages: list[Stage] = field(default_factory=list)
+    inputs: dict[str, Stream] = field(default_factory=dict)  # by the node that reads it
+    outputs: dict[str, Stream] = field(default_factory=dict)  # by the node that writes it
+    left_to_host: list[str] = field(default_factory=list)
+    node: str = ""  # the one that stages are now being added for
+    _uses: Counter[str] = field(default_factory=Counter)
+
+    def add(self, stage: Stage, name: str = "") -> Stream:
+        """Add a stage and return its first output. Unless it is a buffer, FIFOs go before it."""
+        if not isinstance(stage, Buffer):
+            stage.inputs = [self.add(Fifo(stream)) for stream in stage.inputs]
+        kind = stage.module.removeprefix("lutmu_") if not name else ""
+        stage.node, stage.name = (
+            self.node,
+            name or f"{self.node}_{kind}{self._uses[self.node + kind]}",
+        )
+        self._uses[self.node + kind] += 1
+        self.stages.append(stage)
+        return stage.outputs[0]
+
+    def converted(self, stream: Stream, elements: int) -> Stream:
+        """The same elements, this many to a word."""
+        if stream.elements == elements:
+            return stream
+        if stream.elements % elements == 0:
+            return self.add(Split(stream, elements))
+        if elements % stream.elements == 0:
+            return self.add(Merge(stream, elements))
+        narrow = math.gcd(stream.elements, elements)
+        fast_enough = stream.total // narrow <= _EASY_SHARE * self.cycles
+        between = narrow if fast_enough else math.lcm(stream.elements, elements)
+        return self.converted(self.converted(stream, between), elements)
+
+    def easy_word(self, stream: Stream, length: int, total: int = 0) -> int:
+        """The elements to a word, a divisor of `length`, for glue that moves `total` in a frame.
+
+        That is the least that is fast enough, or else a little more if that spares a converter.
+        """
+        total = max(total, stream.total)
+        fast = [n for n in divisors(length) if total // n <= _EASY_SHARE * self.cycles] or [length]
+        near = [n for n in fast if n <= 2 * fast[0]]
+        return min(
+            near,
+            key=lambda n: (
+                n != stream.elements,
+                bool(n % stream.elements and stream.elements % n),
+                n,
+            ),
+        )
+
+    def narrowed(self, stream: Stream, length: int, total: int = 0) -> Stream:
+        return self.converted(stream, self.easy_word(stream, length, total))
+
+    def whole_windows(self, window: Window) -> Stream:
+        pixels = self.converted(window.source, window.channels)
+        if WholeWindows.can_make(window):
+            return self.add(WholeWindows(window, pixels))
+        return self.converted(
+            self.add(windows.window_in_turn(window, pixels)), window.positions * window.channels
+        )
+
+    def vectors(
+        self, source: Stream | Window, elements: int, length: int, passes: int = 1
+    ) -> Stream:
+        """Vectors of this length in words of so many elements, each `passes` times over."""
+        if isinstance(source, Window):
+            in_turn = [
+                n for n in divisors(source.channels) if source.cycles_in_turn(n) <= self.cycles
+            ]
+            if elements in in_turn and length == source.positions * source.channels:
+                return self.add(
+                    windows.window_in_turn(source, self.converted(source.source, elements), passes)
+                )
+            if in_turn:
+                word = min(
+                    in_turn,
+                    key=lambda n: (
+                        bool(n % elements and elements % n),
+                        abs(math.log(n / elements)),
+                    ),
+                )
+                source = self.add(
+                    windows.window_in_turn(source, self.converted(source.source, word))
+                )
+            else:
+                source = self.whole_windows(source)
+        stream = self.converted(source, elements)
+        return (
+            self.add(windows.repeats(stream, length // elements, passes)) if passes > 1 else stream
+        )
+
+    def stream(self, source: Stream | Window) -> Stream:
+        """For a reader that takes words of any size."""
+        if isinstance(source, Stream):
+            return source
+        total = source.count * source.positions * source.channels
+        word = self.easy_word(source.source, source.channels, total)
+        return self.vectors(source, word, source.positions * source.channels)

@@ -1,0 +1,150 @@
+"""Stages that only move words: FIFOs, width converters, forks and concatenations."""
+
+from typing import Any
+
+import numpy as np
+from qonnx.core.datatype import BaseDataType
+
+from finn_lutmu.accelerator.stage import (
+    Port,
+    Stage,
+    Stream,
+    ends_of_runs,
+    only_at,
+    prefers_block_ram,
+)
+from finn_lutmu.accelerator.timing import Schedule, Series, Timing
+
+ENDLESS = 2**29  # words of a buffer that is not sized yet
+
+
+class Buffer(Stage):
+    """A stage whose `size` is chosen by sizing.py."""
+
+    size: int = ENDLESS
+
+    def size_used(self, schedule: Schedule) -> int:
+        """The least size with which this schedule stays as it is."""
+        raise NotImplementedError
+
+    def smaller_sizes(self) -> list[int]:
+        """Those that can be built, in rising order."""
+        raise NotImplementedError
+
+
+class Fifo(Buffer):
+    """With a size of 0 it is a wire, and is left out."""
+
+    module = "lutmu_fifo"
+
+    def __init__(self, source: Stream) -> None:
+        super().__init__([source], [source.in_words_of(source.elements)])
+        self._series: tuple[Series, Series] | None = None
+
+    def parameters(self) -> dict[str, Any]:
+        width = self.inputs[0].width
+        block_ram = prefers_block_ram(2 ** max(0, self.size - 2).bit_length(), width)
+        return {"WIDTH": width, "DEPTH": self.size, "BLOCK_RAM": int(self.size > 2 and block_ram)}
+
+    def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
+        (source,), (target,) = inputs, outputs
+        if self.size <= 2:
+            timing.after(source.taken, target.taken, back=self.size)
+            timing.after(target.offered, source.taken, cycles=self.size)
+            return
+        reads = timing.new(source.taken.length)
+        timing.after(reads, source.taken, cycles=1)
+        timing.after(reads, target.taken, back=1)
+        timing.after(target.offered, reads, cycles=1)
+        timing.after(source.taken, reads, back=self.size - 1, cycles=1)
+        self._series = source.taken, reads
+
+    def size_used(self, schedule: Schedule) -> int:
+        assert self._series is not None, "a FIFO starts out endless"
+        writes, reads = (schedule[series] for series in self._series)
+        held = 1 + np.arange(len(writes)) - np.searchsorted(reads, writes)
+        return max(3, int(held.max()) + 1)
+
+    def smaller_sizes(self) -> list[int]:
+        return list(range(self.size))
+
+
+class Split(Stage):
+    module = "lutmu_split"
+
+    def __init__(self, source: Stream, elements: int) -> None:
+        super().__init__([source], [source.in_words_of(elements)])
+        self._parts = source.elements // elements
+
+    def parameters(self) -> dict[str, Any]:
+        return {"WIDTH": self.outputs[0].width, "PARTS": self._parts}
+
+    def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
+        (source,), (target,) = inputs, outputs
+        ends = ends_of_runs(target.taken.length, self._parts)
+        timing.after(
+            target.offered, source.offered, only_at(target.taken.length, ends - self._parts + 1)
+        )
+        timing.after(source.taken, target.taken, ends)
+
+
+class Merge(Stage):
+    module = "lutmu_merge"
+
+    def __init__(self, source: Stream, elements: int) -> None:
+        super().__init__([source], [source.in_words_of(elements)])
+        self._parts = elements // source.elements
+
+    def parameters(self) -> dict[str, Any]:
+        return {"WIDTH": self.inputs[0].width, "PARTS": self._parts}
+
+    def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
+        (source,), (target,) = inputs, outputs
+        ends = ends_of_runs(source.taken.length, self._parts)
+        timing.after(
+            source.taken, target.taken, only_at(source.taken.length, ends - self._parts + 1), back=1
+        )
+        timing.after(target.offered, source.taken, ends, cycles=1)
+
+
+class Fork(Stage):
+    module = "lutmu_fork"
+
+    def __init__(self, source: Stream, count: int) -> None:
+        super().__init__([source], [source.in_words_of(source.elements) for _ in range(count)])
+
+    def parameters(self) -> dict[str, Any]:
+        return {"WIDTH": self.inputs[0].width, "OUTPUTS": len(self.outputs)}
+
+    def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
+        for target in outputs:
+            timing.after(target.offered, inputs[0].offered)
+            timing.after(inputs[0].taken, target.taken)
+
+
+class Concat(Stage):
+    """Of two streams of whole pixels."""
+
+    module = "lutmu_concat"
+
+    def __init__(self, first: Stream, second: Stream, datatype: BaseDataType) -> None:
+        super().__init__(
+            [first, second], [Stream(datatype, first.elements + second.elements, first.words)]
+        )
+
+    def parameters(self) -> dict[str, Any]:
+        sides = {
+            f"{side}_{key}": value
+            for side, stream in zip(("FIRST", "SECOND"), self.inputs, strict=True)
+            for key, value in (
+                ("ELEMENTS", stream.elements),
+                ("BITS", stream.bits),
+                ("SIGNED", stream.signed),
+            )
+        }
+        return {**sides, "OUTPUT_BITS": self.outputs[0].bits}
+
+    def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
+        for source in inputs:
+            timing.after(outputs[0].offered, source.offered)
+            timing.after(source.taken, outputs[0].taken)

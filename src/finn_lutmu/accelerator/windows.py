@@ -1,0 +1,282 @@
+"""Stages that store part of an image and read it again: sliding windows, repeats and upsampling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from finn_lutmu.accelerator.plumbing import ENDLESS, Buffer
+from finn_lutmu.accelerator.stage import Port, Stage, Stream, only_at, prefers_block_ram
+from finn_lutmu.accelerator.timing import NO_RULE, Schedule, Series, Timing
+from finn_lutmu.unit.rtl_sources import literal
+
+
+class Axis(NamedTuple):
+    """The rows or the columns of a sliding window."""
+
+    size: int  # without padding
+    before: int = 0  # pixels of padding
+    after: int = 0
+    kernel: int = 1
+    stride: int = 1
+    dilation: int = 1
+
+    @property
+    def span(self) -> int:
+        return (self.kernel - 1) * self.dilation + 1
+
+    @property
+    def windows(self) -> int:
+        return (self.before + self.size + self.after - self.span) // self.stride + 1
+
+    @property
+    def gap(self) -> int:
+        return max(self.before, self.after)
+
+    @property
+    def places(self) -> np.ndarray:
+        """(windows, kernel): the pixel at each tap."""
+        starts = self.stride * np.arange(self.windows) - self.before
+        return starts[:, None] + self.dilation * np.arange(self.kernel)
+
+    @property
+    def in_padding(self) -> np.ndarray:
+        return (self.places < 0) | (self.places >= self.size)
+
+
+@dataclass(frozen=True)
+class Window:
+    """A sliding window that is not built yet: its reader chooses the form."""
+
+    source: Stream
+    rows: Axis
+    columns: Axis
+
+    @property
+    def channels(self) -> int:
+        return self.source.total // (self.rows.size * self.columns.size)
+
+    @property
+    def positions(self) -> int:
+        return self.rows.kernel * self.columns.kernel
+
+    @property
+    def count(self) -> int:
+        return self.rows.windows * self.columns.windows
+
+    def cycles_in_turn(self, elements: int) -> int:
+        """For a frame, with this many channels of one position in each word."""
+        pixels = max(self.count * self.positions, self.rows.size * self.columns.size)
+        return pixels * self.channels // elements
+
+
+class Loop(NamedTuple):
+    length: int
+    stride: int  # of the word that is read
+    frees: bool = False  # its steps leave words behind for good
+
+
+def _along(values: np.ndarray, loop: int, loops: int) -> np.ndarray:
+    return values.reshape((1,) * (loops - 1 - loop) + (-1,) + (1,) * loop)
+
+
+class Reread(Buffer):
+    """`loops` go from the innermost out. `padding` has, for the rows and for the columns, the
+    loop over windows, the loop within one, and which pairs of their counts lie in padding.
+    """
+
+    module = "lutmu_reread"
+
+    def __init__(
+        self,
+        source: Stream,
+        loops: list[Loop],
+        start: int = 0,
+        padding: list[tuple[int, int, np.ndarray]] | None = None,
+    ) -> None:
+        counts = [loop.length for loop in loops]
+        super().__init__([source], [Stream(source.datatype, source.elements, int(np.prod(counts)))])
+        self._loops, self._start, self._padding = loops, start, padding or []
+        steps = [_along(np.arange(count), place, len(loops)) for place, count in enumerate(counts)]
+
+        def walk(strides: list[int]) -> np.ndarray:
+            total = sum(step * stride for step, stride in zip(steps, strides, strict=True))
+            return (start + np.asarray(total)).ravel()
+
+        self._read = walk([loop.stride for loop in loops])
+        oldest = walk([loop.stride * loop.frees for loop in loops])
+        blank = np.zeros(counts[::-1], bool)
+        for outer, inner, marks in self._padding:
+            blank |= marks[steps[outer], steps[inner]]
+        self._wanted = np.where(blank.ravel(), NO_RULE, self._read).astype(np.int32)
+        # Padding wider than the kernel makes windows step back. Then all words are kept longer.
+        needed = _least_from_here(np.where(blank.ravel(), source.words, self._read), source.words)
+        self._margin = max(0, int((oldest - needed).max()))
+        self._oldest = oldest - self._margin
+        self._series: tuple[Series, Series] | None = None
+        self._freeing: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def _kept_from(self) -> np.ndarray:
+        return _least_from_here(self._oldest, self.inputs[0].words + int(self._oldest.min()))
+
+    def _freeing_reads(self) -> np.ndarray:
+        """For each input word, the read after which the ring has room for it."""
+        if self.size not in self._freeing:
+            words, lowest = self.inputs[0].words, int(self._kept_from[0])
+            frames, place = np.divmod(np.arange(words) - self.size - lowest, words)
+            reads = np.searchsorted(self._kept_from, place + lowest, "right") - 1
+            self._freeing = {self.size: (frames * len(self._read) + reads).astype(np.int32)}
+        return self._freeing[self.size]
+
+    def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
+        (source,), (target,) = inputs, outputs
+        reads = timing.new(len(self._read))
+        timing.after(reads, source.taken, self._wanted, cycles=1)
+        timing.after(reads, target.taken, back=1)
+        timing.after(target.offered, reads, cycles=1)
+        if self.size < ENDLESS:
+            timing.after(source.taken, reads, self._freeing_reads(), cycles=1)
+        self._series = source.taken, reads
+
+    def size_used(self, schedule: Schedule) -> int:
+        assert self._series is not None, "its rules were stated for this schedule"
+        writes, reads = (schedule[series] for series in self._series)
+        frames, place = np.divmod(np.searchsorted(reads, writes), len(self._read))
+        held = 1 + np.arange(len(writes)) - (frames * self.inputs[0].words + self._kept_from[place])
+        return 2 ** max(1, int(held.max()) - 1).bit_length()
+
+    def smaller_sizes(self) -> list[int]:
+        return [2**power for power in range(1, self.size.bit_length() - 1)]
+
+    def _moves(self, strides: list[int]) -> str:
+        gone = np.cumsum(
+            [0, *((loop.length - 1) * s for loop, s in zip(self._loops, strides, strict=True))]
+        )
+        return literal((np.array([*strides, self.inputs[0].words]) - gone) % 2**32, 32)
+
+    def _distance_bits(self) -> int:
+        """The words written lie between those read so far and those that the ring has room for."""
+        words = self.inputs[0].words
+        seen = np.append(self._wanted.max() - words, self._wanted[:-1]).astype(np.int64)
+        least = np.maximum.accumulate(seen) + 1
+        most = (
+            np.maximum.accumulate(np.maximum(self._oldest, self._oldest.max() - words)) + self.size
+        )
+        ends = self._read, self._oldest + self.size
+        reach = max(int(np.abs(end - written).max()) for end in ends for written in (least, most))
+        return max(reach + 1, self.size).bit_length() + 1
+
+    def parameters(self) -> dict[str, Any]:
+        width = self.inputs[0].width
+        values = {
+            "WIDTH": width,
+            "WORDS": self.size,
+            "BLOCK_RAM": prefers_block_ram(self.size, width),
+            "DISTANCE_BITS": self._distance_bits(),
+            "LOOPS": len(self._loops),
+            "COUNTS": literal(np.array([loop.length for loop in self._loops]), 32),
+            "READ_MOVES": self._moves([loop.stride for loop in self._loops]),
+            "OLDEST_MOVES": self._moves([loop.stride * loop.frees for loop in self._loops]),
+            "READ_START": self._start,
+            "OLDEST_START": self._start - self._margin,
+        }
+        if self._padding:
+            values["PADDING_LOOPS"] = literal(np.array([entry[:2] for entry in self._padding]), 32)
+            for name, (_, _, marks) in zip(
+                ("PADDED_ROWS", "PADDED_COLUMNS"), self._padding, strict=True
+            ):
+                missing = [(0, 2 ** max(1, (size - 1).bit_length()) - size) for size in marks.shape]
+                values[name] = literal(np.pad(marks, missing).astype(int), 1)
+        return values
+
+
+def _least_from_here(values: np.ndarray, afterwards: int) -> np.ndarray:
+    return np.minimum.accumulate(np.minimum(values, afterwards)[::-1])[::-1]
+
+
+def window_in_turn(
+    window: Window, source: Stream, passes: int = 1, by_channel: bool = False
+) -> Reread:
+    """Gives one position after another, `passes` times. `by_channel`, it goes through all positions
+    for the first word of channels, then for the second, as a depthwise layer wants.
+    """
+    rows, columns, pixel = window.rows, window.columns, window.channels // source.elements
+    line = columns.size * pixel
+    taps = [Loop(columns.kernel, columns.dilation * pixel), Loop(rows.kernel, rows.dilation * line)]
+    inner = [*taps, Loop(pixel, 1)] if by_channel else [Loop(pixel, 1), *taps]
+    slides = [
+        Loop(columns.windows, columns.stride * pixel, True),
+        Loop(rows.windows, rows.stride * line, True),
+    ]
+    tap = 0 if by_channel else 1
+    padding = [(5, tap + 1, rows.in_padding), (4, tap, columns.in_padding)]
+    start = -(rows.before * line + columns.before * pixel)
+    return Reread(source, [*inner, Loop(passes, 0), *slides], start, padding)
+
+
+def repeats(source: Stream, words: int, passes: int) -> Reread:
+    """Gives each vector of this many words `passes` times."""
+    return Reread(
+        source, [Loop(words, 1), Loop(passes, 0), Loop(source.words // words, words, True)]
+    )
+
+
+def upsampling(source: Stream, sizes: tuple[int, int], factors: tuple[int, int]) -> Reread:
+    pixel = source.words // (sizes[0] * sizes[1])
+    across = [Loop(pixel, 1), Loop(factors[1], 0), Loop(sizes[1], pixel)]
+    return Reread(source, [*across, Loop(factors[0], 0), Loop(sizes[0], sizes[1] * pixel, True)])
+
+
+class WholeWindows(Stage):
+    """From a stream of whole pixels."""
+
+    module = "lutmu_window"
+
+    def __init__(self, window: Window, source: Stream) -> None:
+        super().__init__(
+            [source], [Stream(source.datatype, window.positions * source.elements, window.count)]
+        )
+        self._axes = window.rows, window.columns
+
+    @staticmethod
+    def can_make(window: Window) -> bool:
+        """The gap after an image cannot stand for padding that a window lies wholly within."""
+        return all(axis.gap < axis.span for axis in (window.rows, window.columns))
+
+    def _marks(self) -> list[np.ndarray]:
+        return [np.isin(np.arange(axis.size + axis.gap), axis.places[:, -1]) for axis in self._axes]
+
+    def parameters(self) -> dict[str, Any]:
+        (rows, columns), bits = self._axes, self.inputs[0].width
+        last_rows, last_columns = (literal(marks.astype(int), 1) for marks in self._marks())
+        return {
+            "PIXEL_BITS": bits,
+            "HEIGHT": rows.size,
+            "WIDTH": columns.size,
+            "GAP_ROWS": rows.gap,
+            "GAP_COLUMNS": columns.gap,
+            "KERNEL_HEIGHT": rows.kernel,
+            "KERNEL_WIDTH": columns.kernel,
+            "ROW_DILATION": rows.dilation,
+            "COLUMN_DILATION": columns.dilation,
+            "BLOCK_RAM": prefers_block_ram(
+                rows.dilation * (columns.size + columns.gap) - columns.span, bits
+            ),
+            "LAST_ROWS": last_rows,
+            "LAST_COLUMNS": last_columns,
+        }
+
+    def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
+        (source,), (target,) = inputs, outputs
+        real = np.outer(*(np.arange(axis.size + axis.gap) < axis.size for axis in self._axes))
+        pixels, ends = np.flatnonzero(real), np.flatnonzero(np.outer(*self._marks()))
+        shifts = timing.new(real.size)
+        timing.after(shifts, source.offered, only_at(real.size, pixels))
+        timing.after(source.taken, shifts, pixels.astype(np.int32))
+        timing.after(target.offered, shifts, ends.astype(np.int32), cycles=1)
+        # The registers are the output, so nothing shifts while a window waits there.
+        timing.after(
+            shifts, target.taken, (np.searchsorted(ends, np.arange(real.size)) - 1).astype(np.int32)
+        )

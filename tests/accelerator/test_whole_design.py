@@ -1,0 +1,118 @@
+"""Whole designs in Verilator and Yosys."""
+
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+from qonnx.core.datatype import DataType
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.accelerator.assemble import assemble
+from finn_lutmu.accelerator.files import write_design
+from finn_lutmu.accelerator.plumbing import Fifo
+from finn_lutmu.accelerator.sizing import run_design
+from finn_lutmu.accelerator.stage import NoHardware
+from finn_lutmu.checks.builds import read_manifest
+from finn_lutmu.checks.whole_design import simulate_design
+from finn_lutmu.cli import main
+from finn_lutmu.eda.tools import ToolFailure
+from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.util.atomic import write_texts
+from tests.cases import PART
+from tests.user_networks import ACCEPTED
+
+RESIDUAL = "residual adds after one shared quantiser"
+
+
+def build(name, fps, folder):
+    source, x, _ = ACCEPTED[name].written(folder)
+    np.save(folder / "x.npy", x)
+    (folder / "small.yaml").write_text("{codebook_length: 2, tree_depth: 2, fit_rows: 2048}")
+    options = "--config", folder / "small.yaml", "--backend", "rtl", "--target-fps", fps
+    arguments = source, "--data", folder / "x.npy", "--epochs", 0, "--out", folder / "out", *options
+    assert main(["build", *map(str, arguments)]) == 0
+    return folder / "out"
+
+
+def report_of(out):
+    return json.loads((out / "report/lutmu.json").read_text())
+
+
+def partition_of(out):
+    return ModelWrapper(str(out / "intermediate_models/step_hw_codegen.onnx"))
+
+
+def simulate(out, folder):
+    graph = BatchGraph(load_model(out / "lutmu_model.onnx"))
+    samples = np.load(out / "hardware/samples.npy")[:8]
+    return simulate_design(folder, read_manifest(folder), graph, samples)
+
+
+@pytest.fixture(scope="module")
+def residual(tmp_path_factory):
+    return build(RESIDUAL, 200_000, tmp_path_factory.mktemp("residual"))
+
+
+def test_a_design_with_a_shortcut_is_verified_and_counted(residual, tmp_path, capsys):
+    out = shutil.copytree(residual, tmp_path / "moved")
+    assert main(["verify", str(out)]) == main(["synth", str(out)]) == 0
+    report, said = report_of(out), capsys.readouterr().out
+    whole, estimate = report["accelerator"], report["hardware"]["lutmu"]["cycles"]
+    assert whole["source"] == "Verilator and Yosys"
+    assert whole["cycles_per_frame"] <= 1.05 * estimate
+    assert whole["latency_cycles"] == read_manifest(out / "accelerator")["latency_cycles"]
+    assert whole["lut"] == sum(part["lut"] for part in whole["parts"].values())
+    assert all(part["lut"] > 0 < part["ff"] for part in whole["parts"].values())
+    assert re.search(rf"all +{whole['lut']:,} +{whole['ff']:,}", said)
+    assert (
+        f"{whole['cycles_per_frame']:,} cycles a frame" in (out / "report/lutmu.html").read_text()
+    )
+
+
+def test_no_fifo_is_deeper_than_the_rate_needs(residual):
+    design = assemble(partition_of(residual))
+    fifos = [stage for stage in design.stages if isinstance(stage, Fifo) and stage.size]
+    assert fifos
+    for fifo in fifos:
+        size, fifo.size = fifo.size, max(fifo.smaller_sizes(), default=0)
+        run = run_design(design, 12, design.cycles)
+        assert run.hangs or run.period > design.cycles
+        fifo.size = size
+
+
+def test_without_its_fifo_the_shortcut_hangs_in_the_model_and_in_verilator(residual, tmp_path):
+    design = assemble(partition_of(residual))
+    write_design(design, tmp_path / "sized", PART, 10)
+    shortcut = max((s for s in design.stages if isinstance(s, Fifo)), key=lambda fifo: fifo.size)
+    shortcut.size = 1
+    assert run_design(design, 2, design.cycles).hangs
+    write_texts(tmp_path / "sized", shortcut.files())
+    with pytest.raises(ToolFailure, match="the streams hang"):
+        simulate(residual, tmp_path / "sized")
+
+
+@pytest.mark.parametrize(
+    ("name", "fps"),
+    [
+        ("nearest Upsample, and U-Nets", 100_000),
+        ("depthwise convolutions", 2_000_000),
+        ("global average pooling with a flatten", 300_000),
+        ("padded convolutions of bipolar values", 100_000),
+    ],
+)
+def test_other_structures_keep_their_results_and_their_rate(name, fps, tmp_path):
+    out = build(name, fps, tmp_path)
+    simulated = simulate(out, out / "accelerator")
+    assert simulated.cycles_per_frame <= 1.05 * report_of(out)["hardware"]["lutmu"]["cycles"]
+
+
+def test_a_node_with_no_rtl_is_named(residual):
+    model = partition_of(residual)
+    model.set_tensor_datatype(model.graph.input[0].name, DataType["FLOAT16"])
+    with pytest.raises(
+        NoHardware, match=r"node Thresholding_\w+ cannot be built, as it works on FLOAT16"
+    ):
+        assemble(model)
