@@ -15,6 +15,7 @@ from finn_lutmu.data.samples import as_samples, prepare
 
 PIXELS = np.random.default_rng(0).integers(256, size=(18, 6, 8, 3), dtype=np.uint8)
 CLASSES, SHAPE = ("bus", "café au lait", "train"), (3, 6, 8)
+ARRAYS_TOO = images.Resizing(arrays_too=True)
 EXPECTED = PIXELS.transpose(0, 3, 1, 2).astype(np.float32) / 255
 
 
@@ -131,14 +132,14 @@ def test_arrays_are_adapted_on_request_as_files_are(tmp_path, folder, dtype):
         prepare(read_data(tmp_path / "rgb.npz"), (3, 12, 12))
     for shape in ((3, 12, 12), (1, 4, 4), (5, 5, 3), (16,)):
         from_files = prepare(read_data(folder), shape).test
-        from_array = prepare(read_data(tmp_path / "rgb.npz"), shape, adapt_images=True).test
+        from_array = prepare(read_data(tmp_path / "rgb.npz"), shape, resizing=ARRAYS_TOO).test
         assert np.allclose(from_array.inputs(), from_files.inputs(), atol=1.5 / 255)
         assert from_array.image_shape == from_files.image_shape
 
 
 def test_grey_arrays_feed_a_colour_model(tmp_path):
     np.savez(tmp_path / "grey.npz", x_train=PIXELS[..., 0], x_test=PIXELS[..., 0])
-    data = prepare(read_data(tmp_path / "grey.npz"), SHAPE, adapt_images=True)
+    data = prepare(read_data(tmp_path / "grey.npz"), SHAPE, resizing=ARRAYS_TOO)
     assert np.array_equal(data.test.inputs(), EXPECTED[:, [0, 0, 0]])
 
 

@@ -88,8 +88,6 @@ def test_forms_of_labels(tmp_path, labels):
         ({"x_train": IMAGES}, r"shape \(4, 6, 3\), and the model takes \(24,\)"),
         ({"x_train": np.where(LABELS[:, None] == 2, np.nan, np.ones(24))}, "NaN .* sample 20"),
         ({"x_train": GREY, "y_train": LABELS[:5]}, "40 samples but 5 labels"),
-        ({"x_train": GREY, "y_train": LABELS / 3}, "no class numbers"),
-        ({"x_train": GREY, "y_train": np.eye(4)[LABELS] + 0.1}, "not one-hot"),
         ({"x_train": np.array([{}], object)}, "plain numeric arrays"),
     ],
 )

@@ -12,7 +12,8 @@ _CHECK_ELEMENTS = 2**24  # at a time, so that a memory-mapped file is never held
 
 class Split(NamedTuple):
     x: Any  # an array, or ImageFiles
-    y: np.ndarray | None = None
+    y: np.ndarray | None = None  # class numbers, if the stored labels can be read as such
+    targets: np.ndarray | None = None  # the stored labels as they are, if they came as an array
 
 
 @dataclass(frozen=True)
@@ -23,37 +24,39 @@ class StoredData:
 
 
 def checked_split(x: np.ndarray, y: np.ndarray | None, where: str) -> Split:
-    """Refuse what no model can take, and bring labels to a vector of class numbers."""
+    """Refuse what no model can take, and read labels as class numbers where they can be."""
     if x.dtype.kind not in "biuf":
         raise LutmuError(f"{where} holds {x.dtype} values. Store real numbers.")
     if x.ndim == 0 or x.size == 0:
         raise LutmuError(f"{where} holds no samples. Store at least one, along the first axis.")
-    if x.dtype.kind == "f":
-        step = max(1, _CHECK_ELEMENTS // (x.size // len(x)))
-        for start in range(0, len(x), step):
-            bad = np.argwhere(~np.isfinite(x[start : start + step]))
-            if len(bad):
-                raise LutmuError(
-                    f"{where} has NaN or infinity in sample {start + bad[0][0]}. "
-                    "Remove or mend such samples."
-                )
-    return Split(x, None if y is None else _class_numbers(y, len(x), where))
-
-
-def _class_numbers(y: np.ndarray, samples: int, where: str) -> np.ndarray:
-    if y.ndim == 0 or len(y) != samples:
+    _check_finite(x, where, "sample")
+    if y is None:
+        return Split(x)
+    if y.ndim == 0 or len(y) != len(x):
         count = len(y) if y.ndim else 1
-        raise LutmuError(f"{where} has {samples} samples but {count} labels. Give one each.")
-    if y.dtype.kind not in "biuf":
+        raise LutmuError(f"{where} has {len(x)} samples but {count} labels. Give one each.")
+    if y.dtype.kind not in "biuf" or not y.size:
         raise LutmuError(f"{where} has {y.dtype} labels. Number the classes from 0.")
-    y = y.reshape(samples, -1)
+    _check_finite(y, where, "the label of sample")
+    return Split(x, _class_numbers(y.reshape(len(y), -1)), y)
+
+
+def _check_finite(values: np.ndarray, where: str, what: str) -> None:
+    step = max(1, _CHECK_ELEMENTS // (values.size // len(values)))
+    for start in range(0, len(values) if values.dtype.kind == "f" else 0, step):
+        bad = np.argwhere(~np.isfinite(values[start : start + step]))
+        if len(bad):
+            raise LutmuError(
+                f"{where} has NaN or infinity in {what} {start + bad[0][0]}. "
+                "Remove or mend such samples."
+            )
+
+
+def _class_numbers(y: np.ndarray) -> np.ndarray | None:
     if y.shape[1] > 1:
-        if not (np.count_nonzero(y) == samples and (y.max(axis=1) == 1).all()):
-            raise LutmuError(f"{where} has label rows that are not one-hot. Give class numbers.")
-        return y.argmax(axis=1)
-    y = y.astype(np.float64)
+        one_hot = np.count_nonzero(y) == len(y) and (y.max(axis=1) == 1).all()
+        return y.argmax(axis=1) if one_hot else None
+    y = y[:, 0].astype(np.float64)
     if set(np.unique(y)) == {-1, 1}:  # the usual form for one-output classifiers
-        return (y[:, 0] > 0).astype(np.int64)
-    if not (np.isfinite(y).all() and (y >= 0).all() and (y == np.round(y)).all()):
-        raise LutmuError(f"{where} has labels that are no class numbers. Use 0, 1, 2 and so on.")
-    return y[:, 0].astype(np.int64)
+        return (y > 0).astype(np.int64)
+    return y.astype(np.int64) if (y >= 0).all() and (y == np.round(y)).all() else None

@@ -5,13 +5,13 @@ import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
 
 from finn_lutmu.data.limits import MAX_IMAGE_PIXELS
-from finn_lutmu.data.listing import File
+from finn_lutmu.data.listing import File, PackedFiles
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import track
 
@@ -23,11 +23,18 @@ _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP")  # none starts a
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R 601, as Pillow converts
 
 
+class Resizing(NamedTuple):
+    arrays_too: bool = False  # image files are always brought to the model's size
+    interpolation: str = "bilinear"
+    crop_share: float = 1.0  # of the shorter side, which is kept around the centre
+
+
 class Geometry(NamedTuple):
     height: int
     width: int
     channels: int
     channels_first: bool = True
+    resizing: Resizing = Resizing()
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -53,10 +60,30 @@ def geometry_of(shape: tuple[int, ...], size: tuple[int, int] | None = None) -> 
     return None
 
 
+def _scaled_and_cropped(
+    image: Image.Image, size: tuple[int, int], share: float, method: Image.Resampling
+) -> Image.Image:
+    """Rounds as timm does, so that its weights get the pixels that they were measured on."""
+    width, height = (math.floor(side / share) for side in size)
+    if image.width * height >= image.height * width:
+        width = image.width * height // image.height
+    else:
+        height = image.height * width // image.width
+    left, top = round((width - size[0]) / 2), round((height - size[1]) / 2)
+    # Only the part that is kept gets scaled, as a very long image would otherwise fill the memory.
+    across, down = image.width / width, image.height / height
+    right, bottom = (left + size[0]) * across, (top + size[1]) * down
+    box = left * across, top * down, min(right, image.width), min(bottom, image.height)
+    return image.resize(size, method, box)
+
+
 def _resized(image: Image.Image, geometry: Geometry) -> np.ndarray:
     size = geometry.width, geometry.height
-    if image.size != size:
-        image = ImageOps.fit(image, size, Image.Resampling.BILINEAR)
+    method = Image.Resampling[geometry.resizing.interpolation.upper()]
+    if geometry.resizing.crop_share < 1:
+        image = _scaled_and_cropped(image, size, geometry.resizing.crop_share, method)
+    elif image.size != size:
+        image = ImageOps.fit(image, size, method)
     return np.asarray(image).reshape(geometry.height, geometry.width, -1)
 
 
@@ -88,15 +115,18 @@ class LazyImages:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, indices: np.ndarray) -> np.ndarray:
+    def take(self, indices: np.ndarray, each: Callable[..., Iterable[Any]] = map) -> np.ndarray:
         batch: np.ndarray = np.empty((len(indices), *self.shape[1:]), self._dtype)
         by_pixel = batch.transpose(0, 2, 3, 1) if self._geometry.channels_first else batch
-        threaded = self._geometry.height * self._geometry.width >= _THREADED_PIXELS
-        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-            made: Iterable[np.ndarray] = (pool.map if threaded else map)(self._make, indices)
-            for place, pixels in enumerate(made):
-                by_pixel[place] = pixels
+        for place, pixels in enumerate(each(self._make, indices)):
+            by_pixel[place] = pixels
         return batch
+
+    def __getitem__(self, indices: np.ndarray) -> np.ndarray:
+        if self._geometry.height * self._geometry.width < _THREADED_PIXELS:
+            return self.take(indices)
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            return self.take(indices, pool.map)
 
     def whole_if_small(self) -> "np.ndarray | LazyImages":
         if math.prod(self.shape) * np.dtype(self._dtype).itemsize > MEMORY_BYTES:
@@ -114,7 +144,8 @@ def _decode(file: File, geometry: Geometry | None = None) -> np.ndarray:
             if image.height * image.width > MAX_IMAGE_PIXELS:
                 raise too_large
             geometry = geometry or Geometry(image.height, image.width, 1)
-            image.draft(None, (2 * geometry.width, 2 * geometry.height))  # JPEG: skip fine detail
+            if geometry.resizing.crop_share == 1:  # a JPEG can skip its fine detail
+                image.draft(None, (2 * geometry.width, 2 * geometry.height))
             return _fit_image(image, geometry)
     except Image.DecompressionBombError:
         raise too_large from None
@@ -126,13 +157,15 @@ class ImageFiles:
     """Encoded images. They have no shape until a model gives them one."""
 
     def __init__(self, files: Sequence[File]) -> None:
-        self._files = files
-        self._last: np.ndarray | LazyImages | None = None
+        self._files = PackedFiles(files)
+        self._last: tuple[Geometry, np.ndarray | LazyImages] | None = None
 
     def __len__(self) -> int:
         return len(self._files)
 
-    def fitted(self, shape: tuple[int, ...], name: str) -> np.ndarray | LazyImages:
+    def fitted(
+        self, shape: tuple[int, ...], name: str, resizing: Resizing
+    ) -> np.ndarray | LazyImages:
         height, width, _ = _decode(self._files[0]).shape
         geometry = geometry_of(shape, (height, width))
         if geometry is None:
@@ -140,14 +173,15 @@ class ImageFiles:
                 f"{name} holds images, and the model takes {shape}, which is no grey, RGB or RGBA "
                 "image. Give arrays of that shape in a .npz."
             )
-        if self._last is None or self._last.shape[1:] != geometry.shape:
+        geometry = geometry._replace(resizing=resizing._replace(arrays_too=False))
+        if self._last is None or self._last[0] != geometry:
             files = self._files
             lazy = LazyImages(lambda i: _decode(files[i], geometry), len(files), geometry, np.uint8)
-            self._last = lazy.whole_if_small()
-        return self._last
+            self._last = geometry, lazy.whole_if_small()
+        return self._last[1]
 
 
-def adapted(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | LazyImages:
+def adapted(x: np.ndarray, shape: tuple[int, ...], resizing: Resizing) -> np.ndarray | LazyImages:
     """Array images at another size and number of channels; other arrays as they are."""
     stored = geometry_of(x.shape[1:])
     wanted = stored and geometry_of(shape, stored[:2])
@@ -155,6 +189,7 @@ def adapted(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | LazyImages:
         return x
     if wanted.channels == 4 != stored.channels and x.dtype != np.uint8:
         return x  # there is no telling which value is opaque
+    wanted = wanted._replace(resizing=resizing)
     axes = (1, 2, 0) if stored.channels_first else (0, 1, 2)
 
     def make(index: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import lzma
 import os
+import pickle
 import re
 import shutil
 import tarfile
@@ -9,11 +10,13 @@ import tempfile
 import weakref
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from finn_lutmu.data.limits import check_expansion
 from finn_lutmu.util.errors import LutmuError
@@ -45,10 +48,35 @@ class File(NamedTuple):
     def read(self) -> bytes:
         return self.store.read(self.key)
 
+    @property
+    def is_unpacked(self) -> bool:
+        return isinstance(self.store, _Folder)
+
     def __str__(self) -> str:
         if isinstance(self.store, _Folder):
             return str(self.store.path / self.name)
         return f"{self.name.partition('/')[2]} in {self.store.path}"
+
+
+class PackedFiles:
+    """A list of files in one block of bytes. A million objects would take far more memory, and
+    every worker process would end up with a copy of its own.
+    """
+
+    def __init__(self, files: Sequence[File]) -> None:
+        numbers = {store: n for n, store in enumerate(dict.fromkeys(f.store for f in files))}
+        self._stores, self._block = list(numbers), bytearray()
+        self._ends = np.zeros(len(files) + 1, np.int64)
+        for place, file in enumerate(files, 1):
+            self._block += pickle.dumps((file.name, numbers[file.store], file.key))
+            self._ends[place] = len(self._block)
+
+    def __len__(self) -> int:
+        return len(self._ends) - 1
+
+    def __getitem__(self, place: int) -> File:
+        name, store, key = pickle.loads(self._block[self._ends[place] : self._ends[place + 1]])
+        return File(name, self._stores[store], key)
 
 
 @contextmanager
@@ -65,16 +93,20 @@ def _reading(archive: Path) -> Iterator[None]:
 
 class _Zip:
     def __init__(self, path: Path) -> None:
-        self.path, self._archive = path, zipfile.ZipFile(path)
+        self.path, self._archive, self._process = path, zipfile.ZipFile(path), os.getpid()
 
     def members(self) -> Iterator[tuple[str, Any]]:
         members = self._archive.infolist()
         check_expansion(self.path, self.path.stat().st_size, sum(m.file_size for m in members))
-        return ((m.filename.replace("\\", "/"), m) for m in members if not m.is_dir())
+        numbered = enumerate(members)
+        return ((m.filename.replace("\\", "/"), place) for place, m in numbered if not m.is_dir())
 
     def read(self, key: Any) -> bytes:
-        with _reading(self.path), self._archive.open(key) as member:
-            return member.read(key.file_size)
+        if self._process != os.getpid():  # a forked worker must not share the file's position
+            self._process, self._archive = os.getpid(), zipfile.ZipFile(self.path)
+        header = self._archive.infolist()[key]
+        with _reading(self.path), self._archive.open(header) as member:
+            return member.read(header.file_size)
 
 
 class _Tar:
@@ -103,13 +135,30 @@ class _Tar:
                     shutil.copyfileobj(content, self._copy)
                 else:
                     places[member.name] = member.offset_data, member.size
-                yield member.name, places[member.name]
+                name = member.name.removeprefix("./")
+                if name.lower().endswith(".tar") and not _HIDDEN.search(name):
+                    yield from self._inner_members(name[: -len(".tar")], *places[member.name])
+                else:
+                    yield member.name, places[member.name]
             # tarfile takes a cut between two members for the end, which is a block of zeros.
             archive.fileobj.seek(archive.offset)
             if archive.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
                 raise EOFError
         if self._copy:
             self._copy.flush()
+
+    def _inner_members(self, folder: str, start: int, size: int) -> Iterator[tuple[str, Any]]:
+        """A plain tar inside this one counts as a folder. ImageNet has one for each class."""
+        with nullcontext(self._copy) if self._copy else self.path.open("rb") as file:
+            file.seek(start)
+            inner = tarfile.TarFile(fileobj=file)  # its offsets are those of the outer file
+            while member := inner.next():
+                if member.offset_data + member.size > start + size:
+                    raise EOFError
+                if member.isfile():
+                    name = member.name.removeprefix("./")
+                    yield f"{folder}/{name}", (member.offset_data, member.size)
+            file.seek(0, os.SEEK_END)
 
     def read(self, key: Any) -> bytes:
         offset, size = key

@@ -7,12 +7,16 @@ from finn_lutmu.data.arrays import StoredData
 from finn_lutmu.data.cifar import read_cifar_batches
 from finn_lutmu.data.idx import read_idx_files
 from finn_lutmu.data.image_folders import read_image_folders
+from finn_lutmu.data.in_memory import read_in_memory
 from finn_lutmu.data.listing import ARCHIVE_SUFFIX, File, all_files, top_files, walk
 from finn_lutmu.data.numpy_files import read_numpy_file, read_numpy_folder
 from finn_lutmu.util.errors import LutmuError
 
 
-def read_data(path: Path) -> StoredData:
+def read_data(path: Path | object) -> StoredData:
+    """Read a file or a folder, or take data that a script holds in memory."""
+    if not isinstance(path, Path):
+        return read_in_memory(path)
     if not path.exists():
         raise LutmuError(f"there is no data at {path}. Check the path.")
     entries = [path]

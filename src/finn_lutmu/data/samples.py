@@ -1,15 +1,18 @@
 """Stored data in the shape and scale that a model takes, split for fitting and testing."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from finn_lutmu.data.arrays import Split, StoredData
-from finn_lutmu.data.images import ImageFiles, LazyImages, adapted
+from finn_lutmu.data.images import ImageFiles, LazyImages, Resizing, adapted
+from finn_lutmu.data.prefetch import decoded_ahead
 from finn_lutmu.util.errors import LutmuError
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 5000
+_PLAIN = Resizing()
 _SPLIT_SEED = 0  # fixed, so that a base model and every build on it hold out the same samples
 
 
@@ -23,6 +26,8 @@ class Samples:
     shape: tuple[int, ...]
     axes: tuple[int, ...]  # the transposition of a stored batch
     divisor: float
+    stored_targets: np.ndarray | None = None
+    normalisation: tuple[np.ndarray, np.ndarray] | None = None  # a mean and a deviation
 
     def __len__(self) -> int:
         return len(self.order)
@@ -34,8 +39,27 @@ class Samples:
         return replace(self, order=np.random.default_rng(_SPLIT_SEED).permutation(self.order))
 
     def inputs(self, which: slice | np.ndarray = slice(None)) -> np.ndarray:
-        batch = self.x[self.order[which]].transpose(self.axes)
-        return batch.astype(np.float32).reshape(-1, *self.shape) / np.float32(self.divisor)
+        return self._scaled(self.x[self.order[which]])
+
+    def input_batches(self, batches: Sequence[slice | np.ndarray]) -> Iterator[np.ndarray]:
+        """The `inputs` of each batch. Images that are not in memory are decoded ahead."""
+        if isinstance(self.x, LazyImages) and len(batches) > 1:
+            return map(self._scaled, decoded_ahead(self.x, [self.order[part] for part in batches]))
+        return map(self.inputs, batches)
+
+    def _scaled(self, stored: np.ndarray) -> np.ndarray:
+        batch = stored.transpose(self.axes)
+        x = batch.astype(np.float32).reshape(-1, *self.shape) / np.float32(self.divisor)
+        return (x - self.normalisation[0]) / self.normalisation[1] if self.normalisation else x
+
+    def answers(self, which: slice | np.ndarray = slice(None)) -> np.ndarray | None:
+        """Class numbers, or else a row of target values for each sample, or None."""
+        if self.y is not None:
+            return self.y[self.order[which]]
+        if self.stored_targets is None:
+            return None
+        targets = self.stored_targets[self.order[which]]
+        return targets.reshape(len(targets), -1).astype(np.float32)
 
     @property
     def image_shape(self) -> tuple[int, int, int, int] | None:
@@ -59,6 +83,11 @@ class Dataset:
     train: Samples  # shuffled, so any slice of it is a fair sample
     validation: Samples  # held out from the stored training split
     test: Samples
+    task: str = "classes"  # or "values"
+
+    def changed(self, change: Callable[[Samples], Samples]) -> "Dataset":
+        splits = {name: change(getattr(self, name)) for name in ("train", "validation", "test")}
+        return Dataset(self.name, **splits, task=self.task)
 
 
 def _without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -91,15 +120,14 @@ def default_divisor(x: np.ndarray | ImageFiles) -> float:
 
 
 def as_samples(
-    split: Split, shape: tuple[int, ...], divisor: float, name: str, adapt_images: bool = False
+    split: Split, shape: tuple[int, ...], divisor: float, name: str, resizing: Resizing = _PLAIN
 ) -> Samples:
     if isinstance(split.x, ImageFiles):
-        x = split.x.fitted(shape, name)
+        x = split.x.fitted(shape, name, resizing)
     else:
-        x = adapted(split.x, shape) if adapt_images else split.x
-    return Samples(
-        x, split.y, np.arange(len(x)), shape, _axes_for(x.shape[1:], shape, name), divisor
-    )
+        x = adapted(split.x, shape, resizing) if resizing.arrays_too else split.x
+    axes = _axes_for(x.shape[1:], shape, name)
+    return Samples(x, split.y, np.arange(len(x)), shape, axes, divisor, split.targets)
 
 
 def _hold_out(samples: Samples) -> tuple[Samples, Samples]:
@@ -114,11 +142,14 @@ def divisor_for(data: StoredData, scale: float | None) -> float:
 
 
 def prepare(
-    data: StoredData, shape: tuple[int, ...], scale: float | None = None, adapt_images: bool = False
+    data: StoredData,
+    shape: tuple[int, ...],
+    scale: float | None = None,
+    resizing: Resizing = _PLAIN,
 ) -> Dataset:
     """Hold out validation data, and test data too if none is stored.
 
-    Image files are always brought to `shape`; arrays of images only with `adapt_images`.
+    Image files are always brought to `shape`; arrays of images only if `resizing` says so.
     """
     needed = 2 if data.test else 3
     if data.train is None or len(data.train.x) < needed:
@@ -127,9 +158,9 @@ def prepare(
             "few to fit on and hold some out. Give a few hundred or more."
         )
     divisor = divisor_for(data, scale)
-    train = as_samples(data.train, shape, divisor, data.name, adapt_images).shuffled()
+    train = as_samples(data.train, shape, divisor, data.name, resizing).shuffled()
     if data.test is None:
         train, test = _hold_out(train)
     else:
-        test = as_samples(data.test, shape, divisor, data.name, adapt_images)
+        test = as_samples(data.test, shape, divisor, data.name, resizing)
     return Dataset(data.name, *_hold_out(train), test)

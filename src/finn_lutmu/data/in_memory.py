@@ -1,0 +1,71 @@
+"""Samples that a script hands over: an array, an (x, y) pair, a torch Dataset or a DataLoader."""
+
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from finn_lutmu.data.arrays import StoredData, checked_split
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import track
+
+_last: list[tuple[object, StoredData]] = []  # every step of a build asks for the same data
+
+
+def _as_array(values: Any) -> np.ndarray:
+    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+
+
+def _batches(source: Any, name: str) -> Iterator[list[np.ndarray]]:
+    import torch  # only now: `lutmu --help` must not wait for it
+
+    batched = isinstance(source, torch.utils.data.DataLoader) and source.batch_sampler is not None
+    items = source
+    if not isinstance(source, torch.utils.data.DataLoader | torch.utils.data.IterableDataset):
+        items = map(source.__getitem__, range(len(source)))
+    with torch.random.fork_rng(
+        devices=[]
+    ):  # so that a loader that shuffles does so alike each time
+        torch.manual_seed(0)
+        for item in track(items, "Reading samples"):
+            parts = [_as_array(p) for p in (item[:2] if isinstance(item, tuple | list) else [item])]
+            if parts[0].dtype.kind not in "biuf":
+                raise LutmuError(
+                    f"{name} gives a {type(item).__name__}. Have it give an input, or an (input, "
+                    "label) pair, as tensors or arrays."
+                )
+            yield parts if batched else [part[None] for part in parts]
+
+
+def _read_once(source: Any, name: str) -> list[np.ndarray]:
+    """The inputs go through a temporary file, as they need not fit in memory."""
+    with tempfile.TemporaryFile() as inputs, tempfile.TemporaryFile() as labels:
+        files, forms = (inputs, labels), None
+        for parts in _batches(source, name):
+            own = [(part.dtype, part.shape[1:]) for part in parts]
+            if own != (forms := forms or own):
+                raise LutmuError(
+                    f"{name} gives samples of unlike shapes or types. Make them alike."
+                )
+            for file, part in zip(files, parts, strict=False):
+                file.write(part.tobytes())
+        if not forms:
+            raise LutmuError(f"{name} gives no samples. Give a few hundred or more.")
+        return [
+            np.memmap(file, dtype, "r").reshape(-1, *shape)
+            for file, (dtype, shape) in zip(files, forms, strict=False)
+        ]
+
+
+def read_in_memory(source: Any) -> StoredData:
+    name = f"the {type(source).__name__} given as data"
+    if isinstance(source, tuple | list) or hasattr(source, "__array__"):
+        arrays = [_as_array(p) for p in (source if isinstance(source, tuple | list) else [source])]
+    elif _last and _last[0][0] is source:
+        return _last[0][1]
+    else:
+        arrays = _read_once(source, name)
+    stored = StoredData(name, checked_split(arrays[0], [*arrays, None][1], name), None)
+    _last[:] = [(source, stored)]
+    return stored
