@@ -8,10 +8,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from finn_lutmu.data.samples import Dataset
-from finn_lutmu.finetune.objective import predict_with
+from finn_lutmu.graph.byte_convolution import HAS_AVX2
+from finn_lutmu.graph.outputs import classes_of, input_batches
 from finn_lutmu.training.loop import Objective, Recipe, Trainer
 from finn_lutmu.training.optimiser import Muon, Trained
-from finn_lutmu.training.precision import convolution_type
+from finn_lutmu.training.precision import convolution_type, training_device
 
 
 class Classification(Objective):
@@ -21,13 +22,23 @@ class Classification(Objective):
         self.network, self._validation, self._batch_size = network, data.validation, batch_size
 
     def _scores(self, x: Tensor) -> Tensor:
-        fast = x.ndim == 4 and convolution_type(x.device) == torch.bfloat16
-        with torch.autocast(x.device.type, torch.bfloat16, enabled=fast):
-            scores = self.network(x.contiguous(memory_format=torch.channels_last) if fast else x)
-        return scores.float()
+        if x.ndim < 4:
+            return self.network(x)
+        x = x.contiguous(memory_format=torch.channels_last)
+        if convolution_type(x.device) != torch.bfloat16:
+            return self.network(x)
+        with torch.autocast(x.device.type, torch.bfloat16):
+            return self.network(x).float()
 
     def forward(self, x: Tensor, labels: Tensor) -> Tensor:
         return functional.cross_entropy(self._scores(x), labels, label_smoothing=0.1)
+
+    def precision(self) -> str:
+        device, convolves = training_device(), len(self._validation.shape) == 3
+        if convolves and device.type == "cpu" and HAS_AVX2:
+            return "float32, with convolutions in 8 bits"
+        halved = convolves and convolution_type(device) == torch.bfloat16
+        return "float32, with convolutions in bfloat16" if halved else "float32"
 
     def rates(self) -> list[Trained]:
         return [
@@ -39,8 +50,9 @@ class Classification(Objective):
             constrain()
 
     def validate(self) -> float:
-        classes = predict_with(self._scores, self._validation, self._batch_size)
-        return float(np.mean(classes == self._validation.labels))
+        batches = input_batches(self._validation, self._batch_size, "Validating")
+        scores = torch.cat([self._scores(x.to(training_device())).cpu() for x in batches])
+        return float(np.mean(classes_of(scores.numpy()) == self._validation.labels))
 
     def identity(self) -> list[object]:
         return [parameter.detach().cpu().numpy() for parameter in self.network.parameters()]

@@ -1,6 +1,6 @@
 """The Brevitas layers that the ResNets are made of: 4 bits, and 8 for the input."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from brevitas.nn import QuantConv2d, QuantIdentity, QuantLinear, QuantReLU
@@ -12,11 +12,15 @@ from brevitas.quant import (
     Uint8ActPerTensorFloatMaxInit,
 )
 from torch import Tensor, nn
+from torch.nn import functional
+
+from finn_lutmu.graph.byte_convolution import Geometry, convolve_bytes
+from finn_lutmu.training.staircase import Stairs, count_levels
 
 BITS = 4
 # Each scale starts from the first batches and is learnt from there. With 16 levels, clipping the
 # rarest values is worth it.
-_ACTIVATION = {"bit_width": BITS, "collect_stats_steps": 8, "high_percentile_q": 99.8}
+_ACTIVATION = {"collect_stats_steps": 8, "high_percentile_q": 99.8}
 
 
 def pixels() -> nn.Module:
@@ -24,69 +28,84 @@ def pixels() -> nn.Module:
     return QuantIdentity(Uint8ActPerTensorFloatMaxInit, max_val=1.0, scaling_impl_type="const")
 
 
-class _Quantise(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, x: Tensor, scale: Tensor, lowest: int, highest: int) -> Tensor:
-        step = context.step = scale.item()
-        y = (x / step).clamp_(lowest, highest).round_().mul_(step)
-        context.save_for_backward(x, y)
-        context.window = (lowest - 0.5) * step if lowest else 0, (highest + 0.5) * step
-        return y
+class _Unnormalised(NamedTuple):
+    """What a batch normalisation hands on in training, for the quantiser to do both in one pass."""
 
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        x, y = context.saved_tensors
-        by_x = torch.ops.aten.hardtanh_backward(gradients[0], x, *context.window)
-        by_scale = (gradients[0] * y).addcmul_(by_x, x, value=-1).sum().float() / context.step
-        return by_x, by_scale, None, None
+    x: Tensor
+    norm: nn.BatchNorm2d
+
+
+class _Normalisation(nn.BatchNorm2d):
+    def forward(self, x: Tensor) -> Any:
+        return _Unnormalised(x, self) if self.training else super().forward(x)
 
 
 class _FastInTraining(nn.Module):
-    """Brevitas's values and gradients in a third of its passes over the tensor."""
+    """Brevitas's values and gradients in a fraction of its passes over the tensor."""
 
     act_quant: Any
     levels: tuple[int, int]
 
-    def forward(self, x: Tensor) -> Tensor:
-        quantiser = self.act_quant.fused_activation_quant_proxy.tensor_quant
-        scaling = quantiser.scaling_impl
-        if not self.training or scaling.counter <= scaling.collect_stats_steps:
+    def forward(self, x: Tensor | _Unnormalised) -> Tensor:
+        if isinstance(x, Tensor):
             return super().forward(x)
-        scale = quantiser(torch.zeros(1, device=x.device))[1]
-        return _Quantise.apply(x, scale, *self.levels)
+        x, norm = x
+        quantiser = self.act_quant.fused_activation_quant_proxy.tensor_quant
+        if quantiser.scaling_impl.counter <= quantiser.scaling_impl.collect_stats_steps:
+            return super().forward(nn.BatchNorm2d.forward(norm, x))
+        step, (lowest, highest) = quantiser(torch.zeros(1, device=x.device))[1], self.levels
+        # A ReLU passes no gradient below 0, and a quantiser none beyond half a step from its ends.
+        stairs = Stairs(highest - lowest, 0 if lowest else 0.5, highest - lowest + 1, norm.eps)
+        image, running = x.permute(0, 2, 3, 1).float(), [norm.running_mean, norm.running_var]
+        gain, bias = norm.weight / step, norm.bias / step + 0.5 - lowest
+        counts = count_levels(image.flatten(0, 2), gain, bias, running, stairs)
+        levels = counts + lowest if lowest else counts
+        return (levels * step).view(image.shape).permute(0, 3, 1, 2)
 
 
 class _ReLU(_FastInTraining, QuantReLU):
-    levels = 0, 2**BITS - 1
+    pass
 
 
 class _Signed(_FastInTraining, QuantIdentity):
     levels = -(2 ** (BITS - 1)), 2 ** (BITS - 1) - 1
 
 
-def relu() -> nn.Module:
-    return _ReLU(Uint8ActPerTensorFloat, **_ACTIVATION)
+def normalisation(channels: int) -> nn.Module:
+    """Batch normalisation. `relu()` or `signed()` must follow it."""
+    return _Normalisation(channels)
+
+
+def relu(bits: int = BITS) -> nn.Module:
+    layer = _ReLU(Uint8ActPerTensorFloat, bit_width=bits, **_ACTIVATION)
+    layer.levels = 0, 2**bits - 1
+    return layer
 
 
 def signed() -> nn.Module:
-    return _Signed(Int8ActPerTensorFloat, **_ACTIVATION)
+    return _Signed(Int8ActPerTensorFloat, bit_width=BITS, **_ACTIVATION)
 
 
 class _Convolution(QuantConv2d):
     def forward(self, x: Tensor) -> Tensor:
-        if not self.training or min(x.shape[2:]) >= self.kernel_size[0]:
+        if torch.jit.is_tracing() or not x.is_cpu:
             return super().forward(x)
-        # In bfloat16, torch's CPU kernel gives garbage gradients to weights that see only padding.
-        with torch.autocast(x.device.type, enabled=False):
-            return super().forward(x.float())
+        weights, geometry = self.quant_weight(), Geometry(self.stride, self.dilation, self.padding)
+        image, filters = x.permute(0, 2, 3, 1), weights.value.permute(2, 3, 1, 0)
+        sums = convolve_bytes(image, filters, geometry, weights.scale.flatten())
+        if sums is None:
+            return functional.conv2d(x, weights.value, **geometry._asdict())
+        return sums.permute(0, 3, 1, 2)
 
 
-def convolution(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Module:
+def convolution(
+    inputs: int, outputs: int, kernel: int, stride: int = 1, bits: int = BITS
+) -> nn.Module:
     return _Convolution(
         *(inputs, outputs, kernel, stride, kernel // 2),
         bias=False,
         weight_quant=Int8WeightPerChannelFloat,
-        weight_bit_width=BITS,
+        weight_bit_width=bits,
     )
 
 

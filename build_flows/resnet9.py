@@ -15,7 +15,7 @@ _SCORE_SCALE = 0.25  # maxima of ReLUs are large, and would start the softmax sa
 
 
 def _normalised(inputs: int, outputs: int) -> list[nn.Module]:
-    return [layers.convolution(inputs, outputs, 3), nn.BatchNorm2d(outputs)]
+    return [layers.convolution(inputs, outputs, 3), layers.normalisation(outputs)]
 
 
 class _Stage(nn.Module):

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import chain
+from typing import Any
 
 from torch import Tensor, nn
 
 from finn_lutmu.build import Target
 from finn_lutmu.build_flows import quantised_layers as layers
 from finn_lutmu.build_flows.flow import Flow, FlowOptions, Setup
-from finn_lutmu.build_flows.pretrained import load_timm_weights
+from finn_lutmu.build_flows.pretrained import load_timm_weights, preprocessing_of
 from finn_lutmu.build_flows.resnet9 import XCZU19EG
 from finn_lutmu.config import LayerConfig, LutmuConfig
 from finn_lutmu.training.augment import Augmentation
@@ -37,11 +38,11 @@ class _Block(nn.Module):
         channels, stride = inputs, max(shape[2] for shape in shapes)
         for number, shape in enumerate(shapes, 1):
             self.add_module(f"conv{number}", layers.convolution(channels, *shape))
-            self.add_module(f"bn{number}", nn.BatchNorm2d(channels := shape[0]))
+            self.add_module(f"bn{number}", layers.normalisation(channels := shape[0]))
             self.add_module(f"relu{number}", layers.relu())
         self.convolutions, self.outputs, self.shared = len(shapes), channels, layers.signed()
         projects = stride > 1 or channels != inputs
-        projection = layers.convolution(inputs, channels, 1, stride), nn.BatchNorm2d(channels)
+        projection = layers.convolution(inputs, channels, 1, stride), layers.normalisation(channels)
         self.downsample = nn.Sequential(*projection if projects else ())
 
     def forward(self, x: Tensor) -> Tensor:
@@ -61,7 +62,11 @@ class ResNet(nn.Module):
     def __init__(self, name: str, classes: int, width: int) -> None:
         super().__init__()
         self.pixels, self.conv1 = layers.pixels(), layers.convolution(3, width, 7, 2)
-        self.bn1, self.relu, self.pool = nn.BatchNorm2d(width), layers.relu(), nn.MaxPool2d(3, 2, 1)
+        self.bn1, self.relu, self.pool = (
+            layers.normalisation(width),
+            layers.relu(),
+            nn.MaxPool2d(3, 2, 1),
+        )
         channels = width
         for stage, count in enumerate(_BLOCKS[name]):
             inner, blocks = width * 2**stage, []
@@ -96,11 +101,16 @@ def _setup(name: str, options: FlowOptions) -> Setup:
     if size < 32:  # FINN's window generator refuses a stride that is larger than its image
         raise LutmuError(f"--image-size {size} is too small for {name}. Give 32 or more.")
     augmentation = Augmentation(min(size // 8, 16), flip=not options.trial)
+    repository = f"timm/{name}.a1_in1k"
+    wanted = preprocessing_of(repository) if options.pretrained else None
+    resizing: dict[str, Any] = {}
+    if wanted:
+        resizing = {"interpolation": wanted.interpolation, "crop_share": wanted.crop_share}
 
     def network(classes: int) -> nn.Module:
         resnet = ResNet(name, classes, width)
-        if options.pretrained:
-            load_timm_weights(resnet, f"timm/{name}.a1_in1k")
+        if wanted:
+            load_timm_weights(resnet, repository, wanted)
         return resnet
 
     epochs = 3 if options.trial else 30
@@ -115,6 +125,7 @@ def _setup(name: str, options: FlowOptions) -> Setup:
             layers=tuple(overrides),
             overrides=overrides,
             adapt_images=True,
+            **resizing,
             epochs=epochs,
             learning_rate=0.003,  # at the default, ResNet-50 ends far below its fit
             tie_split_dims=True,

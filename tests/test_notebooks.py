@@ -35,10 +35,6 @@ def kernel(tmp_path_factory, digits):
     manager.shutdown_kernel(now=True)
 
 
-def test_there_are_six():
-    assert [path.name[0] for path in NOTEBOOKS] == list("123456")
-
-
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws_as_many_plots_as_it_was_saved_with(path, kernel):
     notebook = nbformat.read(path, as_version=4)

@@ -1,10 +1,10 @@
 """`lutmu build`: runs FINN's builder beside earlier results, and replaces them only on success."""
 
 import fcntl
-import functools
+import hashlib
 import json
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,18 +18,14 @@ from finn_lutmu import finn_compat
 from finn_lutmu.config import LutmuConfig, overlay
 from finn_lutmu.graph.datasets import untrained
 from finn_lutmu.graph.model_files import load_model, save_model
-from finn_lutmu.graph.shortcuts import qonnx_shortcuts
-from finn_lutmu.steps import add_lutmu_steps, step_lutmu_substitute, trial_build
+from finn_lutmu.steps import add_lutmu_steps, step_lutmu_substitute, trial_build, vendor_run
+from finn_lutmu.steps.builder import run_builder
 from finn_lutmu.util.atomic import move_over, remove
-from finn_lutmu.util.build_folder import BuildFolder
+from finn_lutmu.util.build_folder import DRAFT_NAME, BuildFolder
 from finn_lutmu.util.errors import LutmuError
-from finn_lutmu.util.progress import say
+from finn_lutmu.util.progress import quiet, say
 
-_LOG = "build_dataflow.log"
-
-
-class BuildFailure(Exception):
-    """FINN stopped for a reason that no check of the input foresaw."""
+_SCRATCH = "finn_build"
 
 
 @dataclass(frozen=True)
@@ -43,57 +39,39 @@ class Target:
     board: str | None = None  # with Vivado, a board takes the build on to a bitstream
 
 
-def finn_config(target: Target, folder: Path, config: LutmuConfig) -> Any:
-    outputs = [DataflowOutputType.ESTIMATE_REPORTS]
-    if finn_compat.has_vivado():
-        outputs.append(DataflowOutputType.STITCHED_IP)
-    cfg = DataflowBuildConfig(
+def _plain_config(target: Target, folder: Path) -> Any:
+    return DataflowBuildConfig(
         output_dir=str(folder),
-        fpga_part=target.part,
+        fpga_part=finn_compat.part_of(target.board) if target.board else target.part,
         synth_clk_period_ns=1000 / target.clock_mhz,
         target_fps=target.fps,
-        folding_config_file=target.folding_file,
-        generate_outputs=outputs,
+        generate_outputs=[DataflowOutputType.ESTIMATE_REPORTS],
         mvau_wwidth_max=finn_compat.MAX_STREAM_BITS,  # FINN's 36 would hobble the MVAUs
         enable_build_pdb_debug=False,
     )
-    if target.board:
-        finn_compat.target_board(cfg, target.board)
+
+
+def finn_config(target: Target, folder: Path, config: LutmuConfig) -> Any:
+    """For the build up to code generation and the report."""
+    cfg = _plain_config(target, folder)
+    cfg.steps, cfg.folding_config_file = finn_compat.open_steps(), target.folding_file
     return add_lutmu_steps(cfg, config)
 
 
-def _run_finn(source: Path, cfg: Any) -> None:
-    """FINN's builder catches every error and returns -1, so each step keeps its own."""
-    failures: list[tuple[str, BaseException]] = []
+def _vendor_config(target: Target, folder: Path) -> Any:
+    cfg = _plain_config(target, folder)
+    cfg.generate_outputs.append(DataflowOutputType.STITCHED_IP)
+    if target.board:
+        finn_compat.target_board(cfg, target.board)
+    return cfg
 
-    def watched(step: Callable[..., ModelWrapper], place: str) -> Callable[..., ModelWrapper]:
-        @functools.wraps(step)
-        def run(model: ModelWrapper, cfg: Any) -> ModelWrapper:
-            try:
-                say(f"{place} {step.__name__}")
-                return step(model, cfg)
-            except BaseException as error:
-                failures.append((step.__name__, error))
-                raise
 
-        return run
-
-    steps = build_dataflow.resolve_build_steps(cfg)
-    cfg.steps = [watched(step, f"[{i}/{len(steps)}]") for i, step in enumerate(steps, 1)]
-    with finn_compat.silenced(), qonnx_shortcuts():
-        try:
-            status = build_dataflow.build_dataflow_cfg(str(source), cfg)
-        except Exception:  # under pytest, FINN raises after all
-            if not failures:
-                raise
-    if failures:
-        step, error = failures[0]
-        if isinstance(error, LutmuError) or not isinstance(error, Exception):
-            raise error
-        cause = f"{type(error).__name__}: {' '.join(str(error).split())}"
-        raise BuildFailure(f"{step} failed. {cause}\nSee {Path(cfg.output_dir) / _LOG}")
-    if status:
-        raise BuildFailure(f"FINN's builder failed. See {Path(cfg.output_dir) / _LOG}")
+def check_target(target: Target, out: Path) -> None:
+    """Refuse a board, or a setup of the vendor's tools, on which the build would end."""
+    cfg = _vendor_config(target, out)
+    if finn_compat.has_vivado():
+        with finn_compat.build_dir(out / _SCRATCH):
+            finn_compat.check_vendor_setup(cfg)
 
 
 def rehearse(source: Path, config: LutmuConfig, target: Target) -> None:
@@ -102,7 +80,7 @@ def rehearse(source: Path, config: LutmuConfig, target: Target) -> None:
         cfg = finn_config(target, Path(folder), config)
         steps = build_dataflow.resolve_build_steps(cfg)
         model = load_model(source)
-        with trial_build.scratch_config(cfg) as scratch, untrained():
+        with trial_build.scratch_config(cfg) as scratch, untrained(), quiet():
             for step in steps[: [s.__name__ for s in steps].index("step_lutmu_substitute")]:
                 model = step(model, scratch)
             step_lutmu_substitute(model, scratch, overlay(config, LutmuConfig(fit_rows=256)))
@@ -133,7 +111,7 @@ def claim(out: Path) -> Iterator[None]:
 
 def _in_the_way(out: Path) -> Path | None:
     """A folder of the user's that a build would replace."""
-    names = ("hardware", "report", "intermediate_models", "finn_build")
+    names = ("hardware", "accelerator", "report", "intermediate_models", _SCRATCH)
     return next((out / name for name in names if (out / name).exists()), None)
 
 
@@ -148,18 +126,54 @@ def _repoint_partition(draft: Path, out: Path) -> None:
     save_model(parent, path)
 
 
-def build(source: Path, out: Path, config: LutmuConfig, target: Target) -> dict[str, Any]:
-    """Build into a claimed folder, and return the report."""
-    out = out.resolve()
-    draft, scratch = out / ".unfinished", out / "finn_build"
+def _build_sources(
+    source: Path, out: Path, config: LutmuConfig, target: Target, shown_source: Path | None
+) -> None:
+    draft = out / DRAFT_NAME
     remove(draft)
-    config = overlay(LutmuConfig(checkpoint_dir=BuildFolder(out).checkpoints), config)
-    # Vivado's projects refer to FINN's scratch folder; without them hardware/ holds all of it.
-    with finn_compat.build_dir(scratch if finn_compat.has_vivado() else draft / scratch.name):
-        _run_finn(source, finn_config(target, draft, config))
-    remove(draft / scratch.name)
+    with finn_compat.build_dir(draft / _SCRATCH):
+        cfg = finn_config(target, draft, config)
+        cfg.lutmu_source = shown_source
+        run_builder(source, cfg)
+    remove(draft / _SCRATCH)  # hardware/ holds all of it
     _repoint_partition(draft, out)
+    if not BuildFolder(draft).accelerator.exists():  # that of an earlier build would mislead
+        remove(BuildFolder(out).accelerator)
     for entry in sorted(draft.iterdir()):
         move_over(entry, out / entry.name)
     draft.rmdir()
-    return json.loads(BuildFolder(out).report.read_text())
+
+
+def _fingerprint(source: Path, config: LutmuConfig, target: Target) -> str:
+    """Changes with anything that a build reads."""
+    digest = hashlib.sha256(source.read_bytes())
+    stats = [path.stat() for path in (config.data, target.folding_file) if isinstance(path, Path)]
+    changed = [(stat.st_mtime_ns, stat.st_size) for stat in stats]
+    digest.update(repr((config.model_dump_json(exclude={"device"}), target, changed)).encode())
+    return digest.hexdigest()
+
+
+def build(
+    source: Path, out: Path, config: LutmuConfig, target: Target, shown_source: Path | None = None
+) -> dict[str, Any]:
+    """Build into a claimed folder, and return the report, whose advice names `shown_source`.
+
+    The model and the report are in place before a vendor's tool starts.
+    """
+    out = out.resolve()
+    folder = BuildFolder(out)
+    check_target(target, out)
+    config = overlay(LutmuConfig(checkpoint_dir=folder.checkpoints), config)
+    if not finn_compat.has_vivado():
+        _build_sources(source, out, config, target, shown_source)
+        return json.loads(folder.report.read_text())
+
+    if vendor_run.is_unfinished(folder, fingerprint := _fingerprint(source, config, target)):
+        say(f"The model and the report in {out} are of this build. Going on with Vivado.")
+    else:
+        _build_sources(source, out, config, target, shown_source)
+        vendor_run.begin(folder, fingerprint)
+    with finn_compat.build_dir(out / _SCRATCH):  # Vivado's projects refer to it
+        finn_compat.ensure_build_dir(out / _SCRATCH)
+        vendor_run.go_on(_vendor_config(target, out))
+    return json.loads(folder.report.read_text())

@@ -16,6 +16,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    field_serializer,
     field_validator,
     model_validator,
 )
@@ -32,12 +33,21 @@ def _refuse_boolean(value: Any) -> Any:
     return value
 
 
+def _as_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return value.replace(",", " ").split()
+    return [_refuse_boolean(value)] if isinstance(value, int | float) else value
+
+
+_Numbers = BeforeValidator(_as_list)
+_Positive = Annotated[float, Field(gt=0)]
 _Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 _Integer = Annotated[int, BeforeValidator(_refuse_boolean)]
 _Count = Annotated[_Integer, Field(ge=1)]
 _Depth = Annotated[_Integer, Field(ge=1, le=6)]
 _TableBits = Annotated[_Integer, Field(ge=2, le=16)]
 _Flag = Annotated[bool, _Word]
+_SplitValues = Annotated[Literal["auto", "per_position", "shared"], _Word]
 _RamStyle = Annotated[Literal["auto", "distributed", "block", "ultra"], _Word]
 
 
@@ -70,6 +80,7 @@ class LayerConfig(_Options):
     codebooks: _Count | None = None
     tree_depth: _Depth | None = None
     table_bits: _TableBits | None = None
+    split_values: _SplitValues | None = None
     S: _Count | None = None
     E: _Count | None = None
     ram_style: _RamStyle | None = None
@@ -86,9 +97,14 @@ class LutmuConfig(_Options):
     """All options of a LUT-MU build. docs/configuration.md describes each."""
 
     version: _Integer = CONFIG_VERSION
-    data: Path | None = None
+    data: Any = None  # a Path, or samples in memory
+    task: Annotated[Literal["auto", "classes", "values"], _Word] = "auto"
     input_scale: Annotated[float, Field(gt=0)] | None = None
+    input_mean: Annotated[tuple[float, ...], _Numbers, Field(min_length=1)] | None = None
+    input_std: Annotated[tuple[_Positive, ...], _Numbers, Field(min_length=1)] | None = None
     adapt_images: _Flag = False
+    interpolation: Annotated[Literal["bilinear", "bicubic"], _Word] = "bilinear"
+    crop_share: Annotated[float, Field(gt=0, le=1)] = 1.0
     seed: Annotated[_Integer, Field(ge=0, lt=2**32)] = 0
 
     layers: Literal["inner", "all"] | tuple[str, ...] = "inner"
@@ -97,6 +113,7 @@ class LutmuConfig(_Options):
     tree_depth: _Depth = 4
     table_bits: _TableBits = 4
     convolution: Annotated[Literal["kn2col", "im2col"], _Word] = "kn2col"
+    split_values: _SplitValues = "auto"
     tie_split_dims: _Flag = False
     narrow_exact_layers: _Flag = False
     fit_rows: _Count = 65536
@@ -111,6 +128,7 @@ class LutmuConfig(_Options):
     shift_pixels: Annotated[_Integer, Field(ge=0, le=64)] = 0
     flip: _Flag = False
     checkpoint_dir: Path | None = None
+    device: Annotated[str, _Word] = "auto"
 
     backend: Annotated[Literal["hls", "rtl"], _Word] = "hls"
     S: _Count | None = None
@@ -128,6 +146,28 @@ class LutmuConfig(_Options):
         if version != CONFIG_VERSION:
             raise ValueError(f"this finn-lutmu reads version {CONFIG_VERSION}; upgrade it")
         return version
+
+    @field_validator("device")
+    @classmethod
+    def _known_device(cls, device: str) -> str:
+        if not re.fullmatch(r"auto|cpu|cuda(:[0-9]{1,3})?", device):
+            raise ValueError("should be 'auto', 'cpu', 'cuda' or a numbered GPU such as 'cuda:1'")
+        return device
+
+    @field_validator("data", mode="before")
+    @classmethod
+    def _path_or_samples(cls, data: Any) -> Any:
+        if isinstance(data, str | os.PathLike):
+            return Path(data)
+        arrays = data if isinstance(data, tuple | list) and len(data) == 2 else [data]
+        from_torch = any(kind.__module__.startswith("torch.") for kind in type(data).__mro__)
+        if data is None or from_torch or all(hasattr(part, "__array__") for part in arrays):
+            return data
+        raise ValueError("should be a path, an array, an (x, y) pair, a Dataset or a DataLoader")
+
+    @field_serializer("data", when_used="json-unless-none")
+    def _name_of_data(self, data: Any) -> str:
+        return str(data) if isinstance(data, Path) else f"a {type(data).__name__} in memory"
 
     @field_validator("layers", mode="before")
     @classmethod
@@ -236,13 +276,24 @@ def config_from_environment() -> LutmuConfig:
 
 def overlay(base: LutmuConfig, top: LutmuConfig) -> LutmuConfig:
     """The base config with every option that `top` states."""
-    options = _overlay(base.model_dump(exclude_unset=True), top.model_dump(exclude_unset=True))
+    options = _overlay(*({key: getattr(c, key) for key in c.model_fields_set} for c in (base, top)))
     layers = {name: layer.model_dump(exclude_unset=True) for name, layer in base.overrides.items()}
     if top.model_fields_set & _CUTS:
         layers = {name: _without_cuts(layer) for name, layer in layers.items()}
     for name, layer in top.overrides.items():
         layers[name] = _overlay(layers.get(name, {}), layer.model_dump(exclude_unset=True))
     return LutmuConfig(**{**options, "overrides": layers})
+
+
+def without(config: LutmuConfig, *names: str) -> LutmuConfig:
+    """The config as if these options had not been stated, for all layers or for any one."""
+    options = {key: getattr(config, key) for key in config.model_fields_set.difference(names)}
+    if "overrides" in options:
+        options["overrides"] = {
+            name: layer.model_dump(exclude_unset=True, exclude=set(names))
+            for name, layer in config.overrides.items()
+        }
+    return LutmuConfig(**options)
 
 
 def options_of_layer(config: LutmuConfig, name: str) -> LayerConfig:

@@ -5,7 +5,7 @@ import pytest
 import torch
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.build_flows.pretrained import adopt_weights
+from finn_lutmu.build_flows.pretrained import Preprocessing, adopt_weights
 from finn_lutmu.build_flows.quantised_layers import convolution
 from finn_lutmu.build_flows.resnets import ResNet
 from finn_lutmu.cli import main
@@ -57,9 +57,11 @@ def test_adopted_weights_take_raw_pixels():
     network = ResNet("resnet18", classes=3, width=4)
     first, mean, image = torch.randn(4, 3, 7, 7), torch.randn(4), torch.rand(1, 3, 7, 7)
     weights = {"conv1.weight": first, "bn1.running_mean": mean, "fc.bias": torch.ones(1000)}
-    adopt_weights(network, weights)
-    normalised = (image.permute(0, 2, 3, 1) - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor(
-        [0.229, 0.224, 0.225]
+    stated = {"interpolation": "bicubic", "crop_pct": 0.95, "mean": [0.4, 0.5, 0.6]}
+    config = {"pretrained_cfg": {**stated, "std": [0.3, 0.2, 0.1]}}
+    adopt_weights(network, weights, Preprocessing.from_timm(config))
+    normalised = (image.permute(0, 2, 3, 1) - torch.tensor([0.4, 0.5, 0.6])) / torch.tensor(
+        [0.3, 0.2, 0.1]
     )
     expected = (first * normalised.permute(0, 3, 1, 2)).sum((1, 2, 3)) - mean
     actual = (network.conv1.weight * image).sum((1, 2, 3)) - network.bn1.running_mean

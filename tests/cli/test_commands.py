@@ -111,7 +111,7 @@ BAD_FILES = {
     "passes.yaml": "E: 5",
     "node.json": '{"LUTMU_hls_9": {"S": 1}}',
     "fold.json": '{"LUTMU_hls_0": {"S": 4}}',
-    "pe.json": '{"MVAU_hls_0": {"PE": 48}}',
+    "pe.json": '{"MVAU_hls_0": {"PE": 47}}',
 }
 
 

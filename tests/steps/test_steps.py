@@ -48,14 +48,6 @@ def test_the_steps_go_in_once_and_the_original_is_untouched(tmp_path):
     assert step_names(add_lutmu_steps(extended, LutmuConfig())) == names
 
 
-def test_with_vivado_the_steps_go_on_to_the_bitstream(tmp_path, monkeypatch):
-    monkeypatch.setattr(finn_compat, "has_vivado", lambda: True)
-    names = step_names(
-        add_lutmu_steps(DataflowBuildConfig(output_dir=str(tmp_path)), LutmuConfig())
-    )
-    assert names.index("step_lutmu_report") < names.index("step_synthesize_bitfile")
-
-
 def test_missing_steps_and_options_are_named(tmp_path):
     cfg = DataflowBuildConfig(output_dir=str(tmp_path), steps=["step_tidy_up"])
     with pytest.raises(LutmuError, match="lack step_create_dataflow_partition"):

@@ -27,6 +27,8 @@ from qonnx.transformation.infer_shapes import InferShapes
 from finn_lutmu.eda import streams
 from finn_lutmu.finn_compat import build_dir
 from finn_lutmu.graph.layers import lookup_nodes
+from finn_lutmu.graph.performance import resources_of
+from finn_lutmu.report.summary import describe_design
 from finn_lutmu.transformations import FoldLayers
 from tests.cases import CASES, PART
 from tests.networks import run_in_finn
@@ -142,3 +144,13 @@ def test_a_unit_at_both_ends_gets_dma_a_marker_and_a_driver(backend, tmp_path):
     shapes = settings["driver_information"]["io_shape_dict"]
     assert shapes["ishape_folded"] == [[1, 1, case.S, case.inputs // case.S]]
     assert shapes["oshape_folded"] == [[1, 1, case.E, case.outputs // case.E]]
+
+
+def test_fifos_and_converters_count_in_neither_designs_totals(design):
+    inserted = ("StreamingFIFO", "StreamingDataWidthConverter")
+    ops = [getCustomOp(node) for node in design.graph.node]
+    luts = [
+        (op.onnx_node.op_type.startswith(inserted), resources_of(op, PART)["lut"]) for op in ops
+    ]
+    assert sum(count for is_inserted, count in luts if is_inserted) > 0
+    assert describe_design(design, PART, 10)["lut"] == sum(n for skipped, n in luts if not skipped)

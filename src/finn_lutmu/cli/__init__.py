@@ -41,9 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore")
             logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
             # Only now: the commands import FINN, which takes seconds.
-            return importlib.import_module(f"{__name__}.commands.{options.command}").run(
-                options
-            )
+            return importlib.import_module(f"{__name__}.commands.{options.command}").run(options)
     except LutmuError as error:
         print(f"lutmu: error: {error}", file=sys.stderr)
         return 2

@@ -13,21 +13,25 @@ import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
-from finn_lutmu.build import BuildFailure, Target, finn_config
+from finn_lutmu.build import Target, finn_config
+from finn_lutmu.checks.conversion import check_conversion
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.exploration.goal import RESOURCE_NAMES, Usage
 from finn_lutmu.finetune.schedules import choose_augmentation, choose_loss
 from finn_lutmu.fitting.plan import Plan, note_layers
-from finn_lutmu.graph.accuracy import predict
 from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.constants import runnable
 from finn_lutmu.graph.datasets import check_dataset, dataset_for
 from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.graph.tasks import Grader
+from finn_lutmu.graph.trainable import is_trainable
 from finn_lutmu.report import summary
 from finn_lutmu.steps import trial_build
+from finn_lutmu.steps.builder import BuildFailure
 from finn_lutmu.transformations import FineTune, SubstituteMVAU
 from finn_lutmu.transformations.exact_passes import apply_exact_passes
-from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError, one_line
 from finn_lutmu.util.progress import quiet
 
 
@@ -47,40 +51,45 @@ class Bench:
 
     def __post_init__(self) -> None:
         self._model = load_model(self.source)
-        self.data: Dataset = dataset_for(self._model, self.config)
+        if is_trainable(self._model):
+            raise LutmuError(
+                f"{self.source} has its layers replaced already. Give the source model, or the "
+                "build's intermediate_models/lutmu_exact_network.onnx."
+            )
+        self.data: Dataset = dataset_for(self._model, self.config, announce=True)
         if self.config.epochs:
             choose_loss(self.config, self.data)
             choose_augmentation(self.config, self.data)
 
     @property
     def metric(self) -> str:
-        return "agreement" if self.data.validation.labels is None else "accuracy"
+        return self._grader.metric
 
     def digest(self) -> bytes:
         """What tells this model and data from others."""
         digest = hashlib.sha256(self.source.read_bytes())
         for samples in (self.data.train, self.data.validation):
             digest.update(samples[:: max(1, len(samples) // 256)].inputs().tobytes())
-            digest.update(
-                np.asarray(len(samples) if samples.labels is None else samples.labels).tobytes()
-            )
+            answers = samples.answers(slice(None if samples.y is not None else 256))
+            digest.update(np.asarray(len(samples) if answers is None else answers).tobytes())
+        digest.update(self.data.task.encode())
         return digest.digest()
 
     @cached_property
     def exact(self) -> ModelWrapper:
         with self._finn():
             model = trial_build.to_hardware_layers(self._model)
+        check_conversion(runnable(self._model), BatchGraph(model), self.data.train)
         check_dataset(BatchGraph(model), self.data)
         note_layers(model, Plan([], {}))  # so that layers keep their names
         return model
 
     @cached_property
-    def _expected(self) -> np.ndarray:
-        labels = self.data.validation.labels
-        return predict(BatchGraph(self.exact), self.data.validation) if labels is None else labels
+    def _grader(self) -> Grader:
+        return Grader(BatchGraph(self.exact), self.data.validation, self.data.task)
 
     def score(self, model: ModelWrapper) -> float:
-        return float(np.mean(predict(BatchGraph(model), self.data.validation) == self._expected))
+        return self._grader.score(BatchGraph(model))
 
     def network(self, config: LutmuConfig) -> ModelWrapper:
         """Fitted, fine-tuned and pruned as in a build, which can use the same checkpoints."""
@@ -98,9 +107,9 @@ class Bench:
             except (LutmuError, OSError):
                 raise
             except Exception as error:  # FINN's passes raise whatever they like
-                cause = f"{type(error).__name__}: {' '.join(str(error).split())}"
                 raise BuildFailure(
-                    f"FINN failed on {self.source}. {cause}\nFor a log, run lutmu build on it."
+                    f"FINN failed on {self.source}. {one_line(error)}\n"
+                    "For a log, run lutmu build on it."
                 ) from error
 
     def folded(self, network: ModelWrapper, relax: bool = True) -> ModelWrapper:

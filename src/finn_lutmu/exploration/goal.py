@@ -17,6 +17,9 @@ _LUTS_PER_DSP = 200  # the devices we target have 130 to 270 LUTs for each
 # Devices that FINN's list of platforms lacks, in its order: LUT, FF, BRAM18, URAM, DSP.
 _OTHER_DEVICES = {
     "xck26": (117_120, 234_240, 288, 64, 1248),
+    "xcv80": (2_574_208, 5_148_416, 7482, 1925, 10_848),
+    "xcvc1902": (899_840, 1_799_680, 1934, 463, 1968),
+    "xcve2802": (520_704, 1_041_408, 1200, 264, 1312),
     "xczu19eg": (522_720, 1_045_440, 1968, 128, 1968),
 }
 
@@ -39,7 +42,7 @@ class Usage(NamedTuple):
 
 
 PRICES = {
-    "area": Usage(1, Resources(bram18=1).cost, Resources(uram=1).cost, _LUTS_PER_DSP),
+    "area": Usage(1, Resources(bram18=1).cost, Resources(bram18=8).cost, _LUTS_PER_DSP),
     "bits": Usage(parameter_bits=1),
 }
 

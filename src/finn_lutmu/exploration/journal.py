@@ -10,7 +10,7 @@ from typing import Any
 
 from finn_lutmu.util.atomic import write_json
 
-JOURNAL_VERSION = 1
+JOURNAL_VERSION = 2
 
 
 @dataclass(frozen=True)

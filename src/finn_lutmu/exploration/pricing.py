@@ -34,7 +34,7 @@ class Layer:
 
 def unit_usage(shape: UnitShape) -> Usage:
     used = estimate_resources(shape)
-    return Usage(used.luts, used.bram18, used.uram, 0, shape.table_size_bits, shape.cycles)
+    return Usage(used.luts, used.bram18, 0, 0, shape.table_size_bits, shape.cycles)
 
 
 def _fold_quickly(shape: UnitShape, cycles: int) -> UnitShape:
@@ -140,7 +140,9 @@ def pricing_for(
             exact=usage_of({**entry["resources"], "cycles": entry["cycles"]}, [entry]),
             outputs=entry["outputs"],
             channels=stream.channels,
-            readers=tuple(readers if config.prune and not stream.blockers else ()),
+            readers=tuple(
+                readers if config.prune and not (stream.blockers or stream.joins) else ()
+            ),
             sensitivity=surveyed.get(entry["name"]),
         )
     rest = (

@@ -71,6 +71,10 @@ class Exploration:
         )
         return f"{shlex.join(['lutmu', 'build', str(self.source), '--config', str(file)])} {flags}"
 
+    def stated(self, score: float) -> float:
+        """A score in the metric's own terms: an error is 1 less the score."""
+        return 1 - score if self.metric == "output_error" else score
+
     @property
     def rows(self) -> list[dict[str, Any]]:
         """The content of front.csv."""
@@ -83,7 +87,7 @@ class Exploration:
                 "stage": point.stage,
                 "on_front": point in front,
                 "within_budget": not goal.excess(point.usage),
-                "validation": round(point.score, 6),
+                "validation": round(self.stated(point.score), 6),
                 "drop_points": round(point.drop, 4),
                 "area": round(point.usage.priced(PRICES["area"])),
                 **{
@@ -99,7 +103,9 @@ class Exploration:
 
     def plot(self) -> plots.Picture:
         floor = self.best.score + (self.best.drop - self.goal.max_drop) / 100
-        return plots.front(self.rows, self.goal.minimise, self.metric, floor)
+        return plots.front(
+            self.rows, self.goal.minimise, self.metric.replace("_", " "), self.stated(floor)
+        )
 
 
 def _as_csv(rows: list[dict[str, Any]]) -> str:
@@ -114,7 +120,8 @@ def _as_yaml(exploration: Exploration) -> str:
     config = exploration.config
     options = config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     for key in {"data", "checkpoint_dir"} & options.keys():
-        options[key] = str(getattr(config, key).absolute())
+        path = getattr(config, key)
+        options[key] = str(path.absolute()) if isinstance(path, Path) else None
     content = {"version": CONFIG_VERSION, **options}
     body = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, allow_unicode=True)
     return "".join(f"# {line}\n" for line in exploration.command.splitlines()) + body

@@ -22,13 +22,15 @@ from finn_lutmu.fitting.observe import Observations, observe
 from finn_lutmu.fitting.plan import LayerPlan
 from finn_lutmu.fitting.replace import replace_layer
 from finn_lutmu.fitting.split_dims import weighted_product
-from finn_lutmu.graph.accuracy import predict_scores
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import find_layer
 from finn_lutmu.graph.ops import plain_type
+from finn_lutmu.graph.outputs import predict_values, task_tensors
+from finn_lutmu.graph.tasks import output_errors
 from finn_lutmu.maddness import kernels
 from finn_lutmu.maddness.fit import fit_table
 from finn_lutmu.maddness.learn_trees import Product, learn_trees
+from finn_lutmu.maddness.positions import spread_over_positions
 from finn_lutmu.maddness.quantise import quantise_table
 from finn_lutmu.maddness.trees import Trees
 from finn_lutmu.unit.shape import UnitShape
@@ -44,9 +46,9 @@ _TINY = 1e-6
 @dataclass(frozen=True)
 class QuickFit:
     codebooks: int
-    split_dims: list[int]  # of all trees
+    split_dims: list[int]  # of one window position's trees
     error: float  # the share of the accumulators' variance left unexplained
-    damage: float  # the expected Kullback-Leibler divergence from the exact network's classes
+    damage: float  # the Kullback-Leibler divergence of the classes, or the squared output error
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Survey:
     exact: BatchGraph
     samples: Samples
     seed: int
+    task: str = "classes"
 
     def measure(self, plans: dict[Setting, LayerPlan]) -> Sensitivity:
         first, split = next(iter(plans.values())), math.ceil(len(self.samples) / 5)
@@ -99,23 +102,25 @@ class Survey:
         shift_only = not self._ends_in_thresholds(next(iter(plans.values())).name)
         for _, group in groupby(plans, key=lambda setting: setting.codebook_length):
             settings = list(group)
-            blocks = plans[settings[0]].blocks
+            plan, most = plans[settings[0]], max(s.tree_depth for s in settings)
             # Trees grow level by level, so a shallow one is the top of a deep one.
-            deepest = learn_trees(weighted, blocks, max(s.tree_depth for s in settings))
+            deepest = learn_trees(weighted, plan.blocks, most, distinct=plan.own_values)
             for depth, widths in groupby(settings, key=lambda setting: setting.tree_depth):
                 trees = Trees(
                     deepest.split_dims[:, :depth], deepest.split_values[:, : 2**depth - 1]
                 )
+                dims = trees.split_dims.ravel().tolist()
+                if plan.own_values:
+                    trees = spread_over_positions(trees, seen.tree_inputs, plan.positions)
                 known, new = (
                     [(codes, targets[:, columns]) for codes, targets in part.encoded(trees)]
                     for part in (seen, unseen)
                 )
-                real = fit_table(product, trees, blocks, known)
+                real = fit_table(product, trees, plan.blocks, known)
                 for setting in widths:
                     table = quantise_table(real, setting.table_bits, shift_only)
                     # Few rows flatter a large table about as much as new rows wrong it.
                     error = np.mean([_unexplained(table, *part[0]) for part in (known, new)])
-                    dims = trees.split_dims.ravel().tolist()
                     yield setting, QuickFit(len(table.entries), dims, float(error) + _TINY, 0)
 
     def _ends_in_thresholds(self, name: str) -> bool:
@@ -126,22 +131,28 @@ class Survey:
     def _probe(self, plan: LayerPlan, fit: QuickFit, seen: Observations) -> tuple[UnitShape, float]:
         model, dims = copy.deepcopy(self.exact.model), np.reshape(fit.split_dims, (-1, plan.depth))
         replace_layer(model, plan, seen, dims, np.arange(seen.weights.shape[1]))
-        scale = _SCORE_SPREAD / max(self._exact_scores.std(axis=1).mean(), _TINY)
-        wanted, got = (
-            log_softmax(scale * scores, axis=1)
-            for scores in (self._exact_scores, self._scores(BatchGraph(model)))
-        )
-        divergence = float((np.exp(wanted) * (wanted - got)).sum(axis=1).mean())
-        return getCustomOp(find_layer(model, plan.name)).unit_shape(), max(divergence, _TINY)
+        wanted, got = self._exact_outputs, self._outputs(BatchGraph(model))
+        if self.task == "classes":
+            damage = _divergence(wanted[0], got[0])
+        else:
+            damage = float(np.mean(np.square(output_errors(got, wanted))))
+        return getCustomOp(find_layer(model, plan.name)).unit_shape(), max(damage, _TINY)
 
-    def _scores(self, graph: BatchGraph) -> np.ndarray:
+    def _outputs(self, graph: BatchGraph) -> list[np.ndarray]:
         count = max(_FEWEST_PROBE_SAMPLES, _PROBE_BATCHES * self.exact.batch_size)
-        scores = predict_scores(graph, self.samples[:count])
-        return np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
+        return predict_values(graph, self.samples[:count], task_tensors(graph, self.task))
 
     @cached_property
-    def _exact_scores(self) -> np.ndarray:
-        return self._scores(self.exact)
+    def _exact_outputs(self) -> list[np.ndarray]:
+        return self._outputs(self.exact)
+
+
+def _divergence(exact: np.ndarray, other: np.ndarray) -> float:
+    if exact.shape[1] == 1:
+        exact, other = (np.hstack([-scores, scores]) for scores in (exact, other))
+    scale = _SCORE_SPREAD / max(exact.std(axis=1).mean(), _TINY)
+    wanted, got = (log_softmax(scale * scores, axis=1) for scores in (exact, other))
+    return float((np.exp(wanted) * (wanted - got)).sum(axis=1).mean())
 
 
 def _unexplained(table: Any, codes: np.ndarray, targets: np.ndarray) -> float:

@@ -29,6 +29,7 @@ from finn_lutmu.exploration.settings import (
 from finn_lutmu.fitting.plan import LayerPlan
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.graph.tasks import in_words
 from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import quiet, say
@@ -90,11 +91,17 @@ class Session:
 
     def _survey(self) -> dict[str, Sensitivity]:
         exact, config = self.bench.exact, self.bench.config
-        survey, surveyed = Survey(BatchGraph(exact), self.bench.data.train, config.seed), {}
+        survey, surveyed = (
+            Survey(BatchGraph(exact), self.bench.data.train, config.seed, self.bench.data.task),
+            {},
+        )
         for index, name in enumerate((plan.name for plan in self._plans), 1):
             plans = plan_settings(exact, config, name)
             say(f"[{index}/{len(self._plans)}] {name}: quick fits of {len(plans)} settings")
-            shapes = [(*s, p.codebooks, p.positions, p.options.ram_style) for s, p in plans.items()]
+            shapes = [
+                (*s, p.codebooks, p.positions, p.own_values, p.options.ram_style)
+                for s, p in plans.items()
+            ]
             with quiet():
                 question = name, config.seed, shapes
                 stored = self._journal.recall(question, partial(_as_json, survey, plans))
@@ -109,8 +116,9 @@ class Session:
         point = Point(stage, choice, config, usage, score, drop)
         self.points.append(point)
         say(
-            f"{stage:>7}: {score:.2%}, {usage.lut:,} LUT, {usage.bram18:,} BRAM18, {usage.dsp:,} "
-            f"DSP, {usage.parameter_bits:,} bits: {point.settings}"
+            f"{stage:>7}: {in_words(self.bench.metric, score)}, {usage.lut:,} LUT, "
+            f"{usage.bram18:,} BRAM18, {usage.dsp:,} DSP, "
+            f"{usage.parameter_bits:,} bits: {point.settings}"
         )
         return point
 
@@ -186,7 +194,7 @@ class Session:
         """The real thing, which finds the pick's training done in its checkpoint."""
         out, config = self.folder / results.BUILD, self._with_checkpoints(pick.config)
         with claim(out):
-            report = build(self.bench.source, out, config, self.goal.target)
+            report = build(self.bench.source, out, config, self.goal.target, self.bench.source)
         measured = {
             "score": self.bench.score(load_model(BuildFolder(out).model)),
             "design": report["hardware"]["lutmu"],

@@ -12,7 +12,7 @@ from finn.builder.build_dataflow import build_dataflow_cfg
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import finn_compat
-from finn_lutmu.build import BuildFailure, Target, build, claim
+from finn_lutmu.build import Target, build, claim
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.config import LutmuConfig, overlay
@@ -21,10 +21,11 @@ from finn_lutmu.exploration.perceptron import perceptron_flow
 from finn_lutmu.exploration.plots import Row
 from finn_lutmu.exploration.sensitivity import Survey
 from finn_lutmu.exploration.settings import plan_settings
-from finn_lutmu.graph.accuracy import accuracy, predict
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import find_layer
+from finn_lutmu.graph.outputs import accuracy, predict
 from finn_lutmu.report.storage import read_report
+from finn_lutmu.steps.builder import BuildFailure
 from finn_lutmu.unit.definition import Unit
 from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import LutmuError, suggest

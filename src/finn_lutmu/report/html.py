@@ -8,6 +8,10 @@ from typing import Any
 import jinja2
 
 _MOST_TICKS = 6
+# Reports of earlier releases lack these.
+_NEWER_KEYS = dict.fromkeys(
+    ("output_error", "target_error", "host_nodes", "advice", "accelerator", "notes", "vivado")
+)
 
 
 @dataclass(frozen=True)
@@ -68,5 +72,5 @@ def render_page(report: dict[str, Any]) -> str:
     )
     environment.filters.update(number=_number, percent=_percent)
     charts = _training_charts(report["training"]) if report["training"] else None
-    page = environment.get_template("page.html.j2").render(**report, charts=charts)
+    page = environment.get_template("page.html.j2").render({**_NEWER_KEYS, **report}, charts=charts)
     return page.encode(errors="replace").decode()  # a file name need not be valid Unicode

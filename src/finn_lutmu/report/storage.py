@@ -1,14 +1,16 @@
 """The report's files in a build folder."""
 
+import json
 from typing import Any
 
-from finn_lutmu.config import read_document
 from finn_lutmu.report.html import render_page
 from finn_lutmu.report.summary import REPORT_VERSION
 from finn_lutmu.report.totals import with_totals
 from finn_lutmu.util.atomic import write_json, write_texts
 from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import LutmuError
+
+_ACCELERATOR_KEYS = ("cycles_per_frame", "latency_cycles", "lut", "ff", "bram18", "dsp", "source")
 
 
 def write_report(report: dict[str, Any], folder: BuildFolder) -> None:
@@ -22,10 +24,26 @@ def write_report(report: dict[str, Any], folder: BuildFolder) -> None:
 def read_report(folder: BuildFolder) -> dict[str, Any]:
     if not folder.report.is_file():
         raise LutmuError(f"there is no report at {folder.report}. Give a build's output folder.")
-    report = read_document(folder.report)
-    if not isinstance(report, dict) or report.get("version") != REPORT_VERSION:
+    try:
+        report = json.loads(folder.report.read_bytes())
+        version = report["version"]
+    except (ValueError, KeyError, TypeError):
+        raise LutmuError(f"{folder.report} is missing or damaged. Build again.") from None
+    if version != REPORT_VERSION:
         raise LutmuError(
             f"{folder.report} is no report of version {REPORT_VERSION}. Upgrade finn-lutmu, or "
             "run the build again."
         )
+    layers = report.get("layers")
+    if not (isinstance(layers, list) and all(isinstance(e, dict) and "name" in e for e in layers)):
+        raise LutmuError(f"{folder.report} is incomplete. Run the build again.")
     return report
+
+
+def add_to_accelerator(
+    report: dict[str, Any], tool: str, figures: dict[str, Any]
+) -> dict[str, Any]:
+    """The report with these figures of the whole design beside those that it has."""
+    known = report.get("accelerator") or dict.fromkeys(_ACCELERATOR_KEYS)
+    tools = sorted({*(known["source"] or tool).split(" and "), tool})
+    return {**report, "accelerator": {**known, **figures, "source": " and ".join(tools)}}

@@ -4,35 +4,53 @@ import math
 import re
 from typing import Any
 
-import numpy as np
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.data.samples import Dataset
-from finn_lutmu.graph.accuracy import accuracy, predict
+from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.channels import find_streams
-from finn_lutmu.graph.layers import ENCODER_SUFFIX, display_name, matrix_layers, read_note
+from finn_lutmu.graph.layers import (
+    ENCODER_SUFFIX,
+    display_name,
+    matrix_layers,
+    read_note,
+    source_name,
+)
 from finn_lutmu.graph.ops import plain_type
 from finn_lutmu.graph.performance import RESOURCE_KEYS, cycles_by_node, hardware_ops, resources_of
 
 REPORT_VERSION = 1
-_UNIT_KEYS = ("codebooks", "tree_depth", "table_bits", "S", "E", "ram_style", "error")
+_INSERTED = ("StreamingFIFO", "StreamingDataWidthConverter")
+_UNIT_KEYS = (
+    "codebooks",
+    "tree_depth",
+    "table_bits",
+    "S",
+    "E",
+    "ram_style",
+    "error",
+    "damage",
+    "shares_trees",
+)
 
 
-def measure_accuracy(exact: ModelWrapper, network: ModelWrapper, data: Dataset) -> dict[str, Any]:
-    base, ours = (predict(BatchGraph(model), data.test) for model in (exact, network))
-    labels = data.test.labels
-    return {
-        "accuracy": {"base": accuracy(base, labels), "lutmu": accuracy(ours, labels)},
-        "agreement": float(np.mean(base == ours)),
-        "data": {
-            "name": data.name,
-            "train": len(data.train),
-            "validation": len(data.validation),
-            "test": len(data.test),
-        },
-    }
+def describe_host_nodes(network: ModelWrapper) -> list[dict[str, str]]:
+    """The nodes outside the hardware, which no frame rate or resource figure covers."""
+    graph = BatchGraph(network)
+    before = graph.ops_for(
+        op.outputs[0] for op in graph.ops if op.node.domain.startswith(OP_DOMAIN)
+    )
+    return [
+        {
+            "name": op.node.name,
+            "op_type": op.node.op_type,
+            "source": source_name(op.node),
+            "place": "before" if op in before else "after",
+        }
+        for op in graph.ops
+        if not op.node.domain.startswith(OP_DOMAIN)
+    ]
 
 
 def _ops_by_layer(dataflow: ModelWrapper) -> dict[str, Any]:
@@ -74,7 +92,13 @@ def _unit_entries(node: onnx.NodeProto, op: Any) -> dict[str, Any]:
         return dict.fromkeys(_UNIT_KEYS)
     shape = op.unit_shape()
     values = shape.codebooks, shape.depth, shape.table_bits, shape.S, shape.E, shape.ram_style
-    return dict(zip(_UNIT_KEYS, (*values, read_note(node, "error")), strict=True))
+    return dict(
+        zip(
+            _UNIT_KEYS,
+            (*values, read_note(node, "error"), read_note(node, "damage"), shape.positions > 1),
+            strict=True,
+        )
+    )
 
 
 def _encoder_entry(name: str, built: dict[str, Any], part: str) -> dict[str, Any]:
@@ -95,6 +119,7 @@ def describe_layers(
         layers.append(
             {
                 "name": name,
+                "source": source_name(node),
                 "node": built[name].onnx_node.name if name in built else None,
                 "replaced": replaced,
                 "reason": None if replaced else read_note(node, "reason", "FINN did not map it"),
@@ -113,7 +138,9 @@ def describe_layers(
 def describe_design(dataflow: ModelWrapper, part: str, clock_ns: float) -> dict[str, Any]:
     cycles = cycles_by_node(dataflow)
     bottleneck = max(cycles, key=cycles.__getitem__)
-    parts = [resources_of(op, part) for op in hardware_ops(dataflow).values()]
+    # FINN inserts FIFOs and converters only on its way to Vivado, and never into the MVAU design.
+    ops = (op for name, op in hardware_ops(dataflow).items() if not name.startswith(_INSERTED))
+    parts = [resources_of(op, part) for op in ops]
     return {
         "source": "estimate",
         "frames_per_second": math.floor(1e9 / clock_ns / cycles[bottleneck]),

@@ -1,10 +1,17 @@
 """The tables that close a build or a synthesis."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+_CELL_LABELS = {"lut": "LUT", "ff": "FF", "bram18": "BRAM18", "dsp": "DSP"}
+_VIVADO_LABELS = {**_CELL_LABELS, "uram": "URAM", "slack_ns": "ns of slack", "mhz": "MHz"}
+_VIVADO_LABELS |= {"watts": "W"}
+_WHOLE_LABELS = {"cycles_per_frame": "cycles a frame", "latency_cycles": "cycles of latency"}
+_WHOLE_LABELS |= _CELL_LABELS
 
 
 def _table(title: str, *headers: str) -> Table:
@@ -33,15 +40,52 @@ def _layer_table(layers: list[dict[str, Any]]) -> Table:
     return table
 
 
+def _quality_rows(report: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
+    if not report["data"]:
+        yield "accuracy: not measured, as no data was given", "-", "-"
+        return
+    samples, accuracy = f"{report['data']['test']:,} test samples", report["accuracy"]
+    if accuracy["lutmu"] is not None:
+        yield f"accuracy, {samples}", f"{accuracy['lutmu']:.2%}", f"{accuracy['base']:.2%}"
+    elif report["agreement"] is not None:
+        yield f"same class as MVAU, {samples}", f"{report['agreement']:.2%}", "-"
+    if errors := report.get("target_error"):
+        yield f"error on the targets, {samples}", f"{errors['lutmu']:.3f}", f"{errors['base']:.3f}"
+    if report.get("output_error") is not None:
+        yield f"output error against the source, {samples}", f"{report['output_error']:.3f}", "-"
+
+
+def _notes(report: dict[str, Any]) -> Iterator[str]:
+    for place in ("before", "after"):
+        nodes = [node["source"] for node in report.get("host_nodes", []) if node["place"] == place]
+        if nodes:
+            names = ", ".join(nodes)
+            yield f"On the host, {place} the hardware and outside these figures: {names}."
+    yield from report.get("notes", [])
+    if whole := report.get("accelerator"):
+        figures = (
+            f"{whole[key]:,} {label}"
+            for key, label in _WHOLE_LABELS.items()
+            if whole[key] is not None
+        )
+        yield f"The whole design, by {whole['source']}: {', '.join(figures)}."
+    for run in report.get("vivado") or []:
+        known = (f"{run[k]:,} {label}" for k, label in _VIVADO_LABELS.items() if run[k] is not None)
+        yield f"By Vivado, {run['design']}: {', '.join(known)}."
+    if advice := report.get("advice"):
+        layers = ", ".join(f"{layer['name']} ({layer['share']:.0%})" for layer in advice["layers"])
+        yield (
+            f"This build loses {advice['points_lost']:.1f} points. These layers cost most, with "
+            f"their shares of the fit's error: {layers}. To search for settings that lose less:"
+        )
+        yield f"  {advice['command']}"
+
+
 def _comparison_table(report: dict[str, Any]) -> Table:
-    hardware, accuracy = report["hardware"], report["accuracy"]
-    title = f"{hardware['part']} at {hardware['clock_mhz']:g} MHz"
-    table = _table(title, "", "LUT-MU", "MVAU")
-    samples = f"{report['data']['test']:,} test samples"
-    if accuracy["lutmu"] is None:
-        table.add_row(f"same class as MVAU, {samples}", f"{report['agreement']:.2%}", "-")
-    else:
-        table.add_row(f"accuracy, {samples}", f"{accuracy['lutmu']:.2%}", f"{accuracy['base']:.2%}")
+    hardware = report["hardware"]
+    table = _table(f"{hardware['part']} at {hardware['clock_mhz']:g} MHz", "", "LUT-MU", "MVAU")
+    for row in _quality_rows(report):
+        table.add_row(*row)
     labels = {"frames_per_second": "frames/s", "lut": "LUT", "bram18": "BRAM18", "uram": "URAM"}
     for key, label in {**labels, "dsp": "DSP"}.items():
         table.add_row(f"{label}, estimate", *(_count(hardware[d][key]) for d in ("lutmu", "mvau")))
@@ -62,12 +106,13 @@ def _render(*parts: Table | str) -> str:
 def render_report(report: dict[str, Any]) -> str:
     layers = report["layers"]
     exact = [f"{one['name']} stays exact: {one['reason']}" for one in layers if not one["replaced"]]
-    return _render(_layer_table(layers), *exact, _comparison_table(report))
+    tables = _render(_layer_table(layers), *exact, _comparison_table(report))
+    return "\n".join([tables, *_notes(report)])
 
 
-def render_synthesis(layers: list[dict[str, Any]]) -> str:
+def _unit_cells(layers: list[dict[str, Any]]) -> Table:
     headers = "layer", "LUT", "FF", "BRAM18", "DSP", "LUT, estimate", "logic depth"
-    table = _table("Yosys for UltraScale+: not Vivado, and no clock rate is checked", *headers)
+    table = _table("The units, by Yosys for UltraScale+, which is not Vivado", *headers)
     cells = [layer["synthesis"] for layer in layers]
     rows = [
         [*(counts[key] for key in ("lut", "ff", "bram18", "dsp")), layer["resources"]["lut"]]
@@ -77,4 +122,40 @@ def render_synthesis(layers: list[dict[str, Any]]) -> str:
     for layer, row, depth in zip(layers, rows, depths, strict=True):
         table.add_row(layer["name"], *map(_count, (*row, depth)))
     table.add_row("all", *map(_count, (*map(sum, zip(*rows, strict=True)), max(depths))))
-    return _render(table)
+    return table
+
+
+def _design_cells(whole: dict[str, Any]) -> Table:
+    table = _table("The whole design", "", "LUT", "FF", "BRAM18", "DSP")
+    labels = {"units": "LUT-MUs", "exact": "exact layers and thresholds", "glue": "glue"}
+    for label, cells in (
+        *((labels[key], part) for key, part in whole["parts"].items()),
+        ("all", whole),
+    ):
+        table.add_row(label, *(_count(cells[key]) for key in ("lut", "ff", "bram18", "dsp")))
+    return table
+
+
+def _timing_lines(timed: dict[str, dict[str, Any]]) -> Iterator[str]:
+    if timed:
+        yield (
+            f"Clock rates, by nextpnr on an {next(iter(timed.values()))['device']}. That is "
+            "another family than the target, and serves to compare designs."
+        )
+    for name, timing in timed.items():
+        if timing["mhz"] is None:
+            yield f"  {name}: not timed, as {timing['reason']}"
+        else:
+            path = timing["critical_path"]
+            yield (
+                f"  {name}: {timing['mhz']:g} MHz; critical path from {path['from']} to "
+                f"{path['to']}, {path['logic_ns']:g} ns of logic and "
+                f"{path['routing_ns']:g} ns of routing"
+            )
+
+
+def render_synthesis(layers: list[dict[str, Any]], whole: dict[str, Any] | None = None) -> str:
+    timed = {one["name"]: one["timing"] for one in layers if one.get("timing")}
+    timed |= {"the whole design": whole["timing"]} if whole and whole.get("timing") else {}
+    tables = _render(_unit_cells(layers), *([_design_cells(whole)] if whole else []))
+    return "\n".join([tables, *_timing_lines(timed)])

@@ -13,15 +13,14 @@ from finn_lutmu.graph.performance import hardware_ops
 from finn_lutmu.util.atomic import write_json
 from finn_lutmu.util.errors import LutmuError, suggest
 
-_INSERTED_LATER = ("StreamingFIFO", "StreamingDataWidthConverter")
+INSERTED_LATER = ("StreamingFIFO", "StreamingDataWidthConverter")
 _FOLDING_ATTRIBUTES = (
     *("S", "E", "PE", "SIMD", "parallel_window", "ram_style", "ram_style_thresholds", "resType"),
     *("mem_mode", "runtime_writeable_weights", "depth_trigger_uram", "depth_trigger_bram"),
 )
 
 
-def read_folding(path: Path, model: ModelWrapper) -> dict[str, Any]:
-    """Read a folding file as FINN will, and refuse what FINN would skip in silence."""
+def read_entries(path: Path) -> dict[str, Any]:
     try:
         folding = json.loads(path.read_text())
     except OSError as error:
@@ -30,9 +29,25 @@ def read_folding(path: Path, model: ModelWrapper) -> dict[str, Any]:
         raise LutmuError(f"{path} is not plain UTF-8 JSON, as FINN needs: {error}") from None
     if not isinstance(folding, dict) or not all(isinstance(v, dict) for v in folding.values()):
         raise LutmuError(f"{path} should map node names to their attributes.")
-    ops = hardware_ops(model)
+    return folding
+
+
+def folded_size(op: Any, key: str) -> int:
+    """What a node's PE or SIMD must divide."""
+    names = ("MH",) if key == "PE" else ("MW", "IFMChannels")
+    known = [
+        name
+        for name in (*names, "NumChannels", "Channels", "Labels")
+        if name in op.get_nodeattr_types()
+    ]
+    return op.get_nodeattr(known[0]) if known else op.get_normal_output_shape()[-1]
+
+
+def read_folding(path: Path, model: ModelWrapper) -> dict[str, Any]:
+    """Read a folding file as FINN will, and refuse what FINN would skip in silence."""
+    folding, ops = read_entries(path), hardware_ops(model)
     for name, attributes in folding.items():
-        if name == "Defaults" or name.startswith(_INSERTED_LATER):
+        if name == "Defaults" or name.startswith(INSERTED_LATER):
             continue
         if name not in ops:
             raise LutmuError(f"{path}: '{name}' matches no node. {suggest(name, ops)}")
@@ -43,7 +58,7 @@ def read_folding(path: Path, model: ModelWrapper) -> dict[str, Any]:
                 raise LutmuError(
                     f"{path}: {name} has no attribute '{key}'. {suggest(key, choices)}"
                 )
-            if key in ("S", "E") and (type(value) is not int or value < 1):
+            if key in ("S", "E", "PE", "SIMD") and (type(value) is not int or value < 1):
                 raise LutmuError(f"{path}: {name} has {key} = {value!r}. Give a positive integer.")
     return folding
 

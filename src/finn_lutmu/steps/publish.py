@@ -1,15 +1,22 @@
 """Writes a build's results: the whole model and the hardware sources."""
 
+import copy
 import json
 import shutil
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
-from finn_lutmu.data.samples import Samples
-from finn_lutmu.graph.batches import input_name
+from finn_lutmu import finn_compat
+from finn_lutmu.accelerator.assemble import assemble
+from finn_lutmu.accelerator.files import write_design
+from finn_lutmu.accelerator.stage import NoHardware
+from finn_lutmu.data.samples import Dataset
+from finn_lutmu.graph.batches import BatchGraph, input_name, sample_shape
+from finn_lutmu.graph.input_scaling import FirstQuantiser
 from finn_lutmu.graph.layers import (
     display_name,
     unit_nodes,
@@ -17,8 +24,10 @@ from finn_lutmu.graph.layers import (
 )
 from finn_lutmu.graph.model_files import save_model
 from finn_lutmu.graph.performance import hardware_ops
+from finn_lutmu.steps.context import folder_of, step_names
+from finn_lutmu.steps.sources import forget_build
 from finn_lutmu.unit.source_files import checked_name
-from finn_lutmu.util.atomic import atomic
+from finn_lutmu.util.atomic import atomic, remove
 from finn_lutmu.util.build_folder import BuildFolder
 
 _PORTS_KEY = "lutmu_source_ports"
@@ -52,18 +61,60 @@ def publish_model(network: ModelWrapper, dataflow: ModelWrapper, folder: BuildFo
             getCustomOp(node).set_nodeattr(name, getCustomOp(built).get_nodeattr(name))
         write_notes(node, module=built.name, module_type=built.op_type)
     _restore_ports(network)
+    forget_build(network)
     save_model(network, folder.model)
 
 
-def publish_sources(dataflow: ModelWrapper, samples: Samples, folder: BuildFolder) -> None:
-    """Copy every node's generated sources out of FINN's scratch folders, with relative paths."""
+def sample_inputs(network: ModelWrapper, data: Dataset | None) -> np.ndarray:
+    """Inputs for `lutmu verify`: real ones, or else noise across the first quantiser's range."""
+    shape, graph = sample_shape(network), BatchGraph(network)
+    count = int(np.clip(_SAMPLE_VALUES // np.prod(shape), _FEWEST_SAMPLES, _MOST_SAMPLES))
+    if data is not None:
+        return data.validation[:count].inputs()
+    kind, random = network.get_tensor_datatype(graph.input), np.random.default_rng(0)
+    if kind.is_integer():
+        values = [v for v in np.linspace(kind.min(), kind.max(), 256).round() if kind.allowed(v)]
+        return random.choice(values, (count, *shape)).astype(np.float32)
+    first = FirstQuantiser.of(graph)
+    low, high = (first.low, first.high) if first else (0, 0)
+    margin = (high - low) / 16 or 0.5
+    return random.uniform(low - margin, high + margin, (count, *shape)).astype(np.float32)
+
+
+def publish_sources(dataflow: ModelWrapper, inputs: np.ndarray, cfg: Any) -> None:
+    """Copy every node's generated sources out of FINN's scratch folders, with relative paths.
+
+    Where FINN generates code only in a step that goes on to a vendor's tool, a copy gets it now.
+    """
+    folder = folder_of(cfg)
+    if finn_compat.VENDOR_STEPS.intersection(step_names(cfg)):
+        dataflow = copy.deepcopy(dataflow)
+        for op in hardware_ops(dataflow).values():
+            finn_compat.generate_code(dataflow, op.onnx_node, cfg)
     with atomic(folder.hardware) as draft:
         draft.mkdir()
         for name, op in hardware_ops(dataflow).items():
             if generated := op.get_nodeattr("code_gen_dir_ipgen"):
                 _copy_sources(Path(generated), draft / checked_name(name))
-        count = np.clip(_SAMPLE_VALUES // np.prod(samples.shape), _FEWEST_SAMPLES, _MOST_SAMPLES)
-        np.save(draft / folder.samples.name, samples[:count].inputs())
+        np.save(draft / folder.samples.name, inputs)
+
+
+def publish_accelerator(dataflow: ModelWrapper, cfg: Any) -> list[str]:
+    """Write the whole design, if its units are in RTL. Returns what the user should know of it."""
+    folder = folder_of(cfg)
+    remove(folder.accelerator)
+    if not any(node.op_type.endswith("_rtl") for node in unit_nodes(dataflow)):
+        return []
+    try:
+        design = assemble(dataflow)
+    except NoHardware as reason:
+        return [f"There is no whole design in RTL: {reason}. FINN's own stitching still works."]
+    write_design(design, folder.accelerator, cfg._resolve_fpga_part(), cfg.synth_clk_period_ns)
+    note = f"The whole design in RTL is in {folder.published.accelerator}."
+    return [
+        note
+        + f" It leaves {', '.join(design.left_to_host)} to the host." * bool(design.left_to_host)
+    ]
 
 
 def _copy_sources(source: Path, target: Path) -> None:

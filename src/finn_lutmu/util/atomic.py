@@ -45,6 +45,11 @@ def atomic(target: Path) -> Iterator[Path]:
         remove(draft)
 
 
+def save_bytes(content: bytes, target: Path) -> None:
+    with atomic(target) as draft:
+        draft.write_bytes(content)
+
+
 def write_json(target: Path, content: Any) -> None:
     write_texts(target.parent, {target.name: json.dumps(content, indent=2) + "\n"})
 

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+TRAINABLE_NAME = "lutmu_trainable.onnx"
+DRAFT_NAME = ".unfinished"  # `lutmu build` works in this folder, inside the output folder
+
 
 @dataclass(frozen=True)
 class BuildFolder:
@@ -11,6 +14,15 @@ class BuildFolder:
     @property
     def model(self) -> Path:
         return self.root / "lutmu_model.onnx"
+
+    @property
+    def published(self) -> "BuildFolder":
+        """The folder that the user knows, while this one may be a draft."""
+        return BuildFolder(self.root.parent) if self.root.name == DRAFT_NAME else self
+
+    @property
+    def trainable(self) -> Path:
+        return self.root / TRAINABLE_NAME
 
     @property
     def report(self) -> Path:
@@ -25,6 +37,11 @@ class BuildFolder:
         return self.root / "report" / "auto_folding_config.json"
 
     @property
+    def search_options(self) -> Path:
+        """For the `lutmu explore` command that a report suggests."""
+        return self.root / "report" / "explore_options.yaml"
+
+    @property
     def checkpoints(self) -> Path:
         return self.root / "checkpoints"
 
@@ -34,16 +51,35 @@ class BuildFolder:
         return self.root / "hardware"
 
     @property
+    def accelerator(self) -> Path:
+        """The whole design in RTL."""
+        return self.root / "accelerator"
+
+    @property
     def samples(self) -> Path:
         """Real inputs for `lutmu verify`."""
         return self.hardware / "samples.npy"
 
     @property
+    def intermediates(self) -> Path:
+        return self.root / "intermediate_models"
+
+    @property
+    def source_network(self) -> Path:
+        """The user's model with its constants worked out, for the steps that follow."""
+        return self.intermediates / "lutmu_source_network.onnx"
+
+    @property
     def exact_network(self) -> Path:
         """The whole network before substitution, for the steps that follow."""
-        return self.root / "intermediate_models" / "lutmu_exact_network.onnx"
+        return self.intermediates / "lutmu_exact_network.onnx"
 
     @property
     def current_network(self) -> Path:
         """The whole network as the last LUT-MU step left it; FINN goes on with a partition."""
-        return self.root / "intermediate_models" / "lutmu_network.onnx"
+        return self.intermediates / "lutmu_network.onnx"
+
+    @property
+    def vendor_model(self) -> Path:
+        """The partition as far as Vivado's steps have come. It is removed when they are done."""
+        return self.intermediates / "lutmu_vendor_progress.onnx"

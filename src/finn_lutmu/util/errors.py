@@ -17,3 +17,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
         return listing
     guess = f"Did you mean '{by_lower_case[nearest[0]]}'?"
     return f"{guess} {listing}" if len(by_lower_case) <= 12 else guess
+
+
+def one_line(error: BaseException) -> str:
+    """Another library's error, to be quoted in one of ours."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}".rstrip(". ")

@@ -11,6 +11,7 @@ _FORMS = (
     "a folder or archive of images, IDX files or CIFAR batches; a .npz with x_train, y_train, "
     "x_test, y_test; or a .npy"
 )
+DATA_OPTIONS = ("input_scale", "input_mean", "input_std", "task", "adapt_images")
 _DATA_OF_FLOWS = {"sfc": "mnist", "resnet9": "cifar10"}
 
 
@@ -26,6 +27,9 @@ def add_data_arguments(command: ArgumentParser) -> None:
         help="fetch this data set, or the flow's own, into --data or else your cache folder",
     )
     add("--input-scale", type=positive(float), metavar="X", help="multiply the data by this")
+    add("--input-mean", metavar="X[,X...]", help="then subtract this, or one for each channel")
+    add("--input-std", metavar="X[,X...]", help="then divide by this, or one for each channel")
+    add("--task", choices=("auto", "classes", "values"), help="what the model's outputs are")
     add(
         "--adapt-images",
         action="store_true",

@@ -33,6 +33,7 @@ def add_commands(commands: Any) -> None:
     add("--replace-all", action="store_true", help="keep none of those layers exact")
     add("--trials", type=positive(int), metavar="N", help="settings to fine-tune (default: 3)")
     add("--epochs", type=int, metavar="N", help="epochs of fine-tuning in each trial")
+    add("--device", metavar="NAME", help="where to train: auto, cpu, cuda or cuda:N")
     add("--seed", type=int, metavar="N", help="the seed of all random choices")
     add("--backend", choices=("hls", "rtl"), help="the kind of hardware source")
     explore.set_defaults(prune=None)

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from finn_lutmu.cli.arguments.values import positive
+
 _COMMANDS = {
     "verify": "simulate a build's sources against Python",
     "synth": "count the cells of a build's RTL with Yosys",
@@ -20,3 +22,16 @@ def add_commands(commands: Any) -> None:
         command.add_argument(
             "--layers", type=_names, default=[], metavar="NAMES", help="take only these layers"
         )
+        if name == "synth":
+            add = command.add_argument
+            add(
+                "--timing",
+                action="store_true",
+                help="also place and route on an ECP5, with nextpnr",
+            )
+            add(
+                "--seeds",
+                type=positive(int),
+                metavar="N",
+                help="time N placements, and take the median",
+            )

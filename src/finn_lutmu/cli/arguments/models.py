@@ -15,7 +15,7 @@ def _epochs(text: str) -> int:
 
 def add_commands(commands: Any) -> None:
     _add_build(commands)
-    evaluate = commands.add_parser("eval", help="measure a model's accuracy")
+    evaluate = commands.add_parser("eval", help="measure a model's accuracy or error")
     evaluate.add_argument("model", type=Path, metavar="MODEL.onnx")
     add_data_arguments(evaluate)
 
@@ -23,7 +23,11 @@ def add_commands(commands: Any) -> None:
 def _add_build(commands: Any) -> None:
     build = commands.add_parser("build", help="build a flow or an ONNX model with LUT-MUs")
     add = build.add_argument
-    add("model", metavar="FLOW|MODEL.onnx", help=f"{', '.join(FLOWS)}, or a quantised ONNX model")
+    add(
+        "model",
+        metavar="FLOW|MODEL.onnx",
+        help=f"{', '.join(FLOWS)}, a quantised ONNX model, or a build's lutmu_trainable.onnx",
+    )
     add_data_arguments(build)
     add("--out", type=Path, metavar="DIR", help="the output folder (default: out/NAME)")
     add("--config", type=Path, metavar="FILE", help="LUT-MU options in YAML or JSON")
@@ -32,12 +36,14 @@ def _add_build(commands: Any) -> None:
     add("--target-fps", type=positive(int), metavar="N", help="the frame rate to fold for")
     add("--backend", choices=("hls", "rtl"), help="the kind of hardware source")
     add("--no-prune", dest="prune", action="store_false", default=None, help="keep all channels")
+    add("--device", metavar="NAME", help="where to train: auto, cpu, cuda or cuda:N")
     add("--seed", type=int, metavar="N", help="the seed of all random choices")
     add("--folding", type=Path, metavar="FILE", help="a FINN folding file, with S and E")
     add("--part", help="the FPGA part")
     add("--clock-mhz", type=positive(float), metavar="X", help="the clock rate")
     add("--board", help="with Vivado: go on to a bitstream for this FINN board")
     flows = build.add_argument_group("flows only").add_argument
+    flows("--trained", action="store_true", help="take the trained sfc or resnet9 that is shipped")
     flows("--base-epochs", type=_epochs, metavar="N", help="epochs to train the base model")
     flows("--width", type=positive(int), metavar="N", help="a ResNet's first channels (full: 64)")
     flows("--image-size", type=positive(int), metavar="N", help="a ResNet's input height and width")

@@ -7,7 +7,7 @@ from finn_lutmu.cli.arguments.values import positive
 
 
 def add_commands(commands: Any) -> None:
-    report = commands.add_parser("report", help="show a build's report, or add its power")
+    report = commands.add_parser("report", help="show a build's report, and add Vivado's to it")
     report.add_argument("folder", type=Path, metavar="DIR")
     add = report.add_mutually_exclusive_group().add_argument
     add("--watts", type=positive(float), metavar="X", help="the power that you measured")

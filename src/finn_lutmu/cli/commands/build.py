@@ -9,19 +9,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from finn_lutmu.build import BuildFailure, Target, build, claim, rehearse
+from finn_lutmu.build import Target, build, check_target, claim, rehearse
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
-from finn_lutmu.cli.arguments.data import data_path
+from finn_lutmu.build_flows.shipped import unpack_trained
+from finn_lutmu.cli.arguments.data import DATA_OPTIONS, data_path
 from finn_lutmu.config import CONFIG_VARIABLE, LayerConfig, LutmuConfig, overlay
-from finn_lutmu.graph.datasets import dataset_for, untrained
+from finn_lutmu.graph.datasets import unscaled_dataset, untrained
 from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.graph.trainable import Trainable, is_trainable
 from finn_lutmu.report.terminal import render_report
+from finn_lutmu.steps.builder import BuildFailure
 from finn_lutmu.training import distributed
+from finn_lutmu.training.precision import resolve_device
 from finn_lutmu.unit.source_files import checked_part
 from finn_lutmu.util.errors import LutmuError, suggest
 
-_CONFIG_FLAGS = ("layers", "epochs", "backend", "prune", "seed", "input_scale", "adapt_images")
+_CONFIG_FLAGS = ("layers", "epochs", "backend", "prune", "seed", "device", *DATA_OPTIONS)
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -33,7 +37,9 @@ def user_config(options: Namespace) -> LutmuConfig:
     file = options.config or os.environ.get(CONFIG_VARIABLE)
     values = {name: getattr(options, name) for name in _CONFIG_FLAGS}
     flags = LutmuConfig(**_given(data=data_path(options), **values))
-    return overlay(LutmuConfig.from_file(file), flags) if file else flags
+    config = overlay(LutmuConfig.from_file(file), flags) if file else flags
+    resolve_device(config.device)
+    return config
 
 
 def _target(options: Namespace, default: Target) -> Target:
@@ -54,24 +60,47 @@ def _build_model(options: Namespace, config: LutmuConfig, out: Path) -> dict[str
     if not source.suffix and not source.exists():
         raise LutmuError(f"'{source}' is no file and no flow. {suggest(str(source), FLOWS)}")
     FlowOptions.from_arguments(options).refuse(str(source))
+    model = load_model(source)
+    if is_trainable(model):
+        return _build_trainable(options, source, config, out)
     target = _target(options, Target())
-    dataset_for(load_model(source), config)
+    unscaled_dataset(model, config)
+    with claim(out):
+        return build(source, out, config, target, source)
+
+
+def _build_trainable(
+    options: Namespace, source: Path, config: LutmuConfig, out: Path
+) -> dict[str, Any]:
+    trainable = Trainable.from_model(load_model(source))
+    target, config = _target(options, Target(**trainable.target)), trainable.config_with(config)
+    if config.data is not None:
+        unscaled_dataset(trainable.network, config)
     with claim(out):
         return build(source, out, config, target)
+
+
+def _build_shipped(options: Namespace, config: LutmuConfig, out: Path) -> dict[str, Any]:
+    FlowOptions.from_arguments(options).refuse("--trained")
+    with tempfile.TemporaryDirectory() as folder:
+        source = unpack_trained(options.model, Path(folder))
+        return _build_trainable(options, source, overlay(LutmuConfig(epochs=0), config), out)
 
 
 def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict[str, Any]:
     flow = FLOWS[options.model]
     target = _target(options, flow.target)
     with claim(out):
+        check_target(target, out)
         run = prepare_flow(flow, FlowOptions.from_arguments(options), user_config, out)
         names_layers = isinstance(user_config.layers, tuple)
         shapes_layers = user_config.model_fields_set & {"overrides", *LayerConfig.model_fields}
-        if names_layers or shapes_layers or target.folding_file or target.board:
+        if names_layers or shapes_layers or target.folding_file:
             with run.untrained_model() as source:
                 rehearse(source, run.config, target)
         with nullcontext() if run.setup.recipe.epochs else untrained():
-            return build(run.base_model(), out, run.config, target)
+            source = run.base_model()
+            return build(source, out, run.config, target, source)
 
 
 def run(options: Namespace) -> int:
@@ -81,9 +110,8 @@ def run(options: Namespace) -> int:
         with tempfile.TemporaryDirectory() as scratch:
             # Under torchrun, the other processes only help to train, and keep out of the results.
             folder = Path(scratch) if distributed.rank() else out
-            report = (_build_flow if options.model in FLOWS else _build_model)(
-                options, config, folder
-            )
+            kind = _build_flow if options.model in FLOWS else _build_model
+            report = (_build_shipped if options.trained else kind)(options, config, folder)
     except BuildFailure as failure:
         print(f"lutmu: error: {failure}", file=sys.stderr)
         return 1

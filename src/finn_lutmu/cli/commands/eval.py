@@ -3,38 +3,32 @@
 import time
 from argparse import Namespace
 
-from finn_lutmu.cli.arguments.data import data_path
-from finn_lutmu.finn_compat import OP_DOMAIN
-from finn_lutmu.graph.accuracy import accuracy, predict
-from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.datasets import (
-    check_labels,
-    evaluation_samples,
-    warn_of_chance,
-    warn_of_saturation,
-)
+from finn_lutmu.cli.arguments.data import DATA_OPTIONS, data_path
+from finn_lutmu.config import LutmuConfig
+from finn_lutmu.graph.constants import runnable
+from finn_lutmu.graph.datasets import check_dataset, unsplit_dataset
 from finn_lutmu.graph.model_files import load_model
-from finn_lutmu.steps.trial_build import to_hardware_layers
+from finn_lutmu.graph.outputs import accuracy, classes_of, predict_values, task_tensors
+from finn_lutmu.graph.tasks import by_output, gradable, output_errors
 from finn_lutmu.util.errors import LutmuError
 
 
 def run(options: Namespace) -> int:
     if (path := data_path(options)) is None:
         raise LutmuError("eval needs samples to run the model on. Give --data.")
+    given = {name: value for name in DATA_OPTIONS if (value := getattr(options, name)) is not None}
     model = load_model(options.model)
-    if not any(node.domain.startswith(OP_DOMAIN) for node in model.graph.node):
-        model = to_hardware_layers(model)  # as a build does for its base accuracy; and far faster
-    graph = BatchGraph(model)
-    samples = evaluation_samples(model, path, options.input_scale, bool(options.adapt_images))
-    check_labels(graph, samples, str(path))
-    warn_of_saturation(graph, samples, str(path))
-    predict(graph, samples[:1])  # loads the compiled kernels, which is no part of the rate
-    start = time.perf_counter()
-    predicted, labels = predict(graph, samples), samples.labels
+    data, graph = unsplit_dataset(model, LutmuConfig(data=path, **given), True), runnable(model)
+    check_dataset(graph, data)  # this loads the compiled kernels too, which is no part of the rate
+    samples, start = gradable(graph, data.test, data.task), time.perf_counter()
+    outputs = predict_values(graph, samples, task_tensors(graph, data.task), "Evaluating")
     rate = len(samples) / (time.perf_counter() - start)
-    score = accuracy(predicted, labels)
-    if labels is not None:
-        warn_of_chance(predicted, labels, str(path))
-    result = "no labels, so no accuracy" if score is None else f"accuracy {score:.2%}"
+    if (answers := samples.answers()) is None:
+        result = "no labels, so no accuracy or error"
+    elif data.task == "classes":
+        result = f"accuracy {accuracy(classes_of(outputs[0]), answers):.2%}"
+    else:
+        errors = output_errors(outputs, by_output(answers, [values.shape[1] for values in outputs]))
+        result = f"output error {', '.join(f'{error:.3f}' for error in errors)} against the targets"
     print(f"{result} on {len(samples):,} samples ({rate:,.0f} samples/s)")
     return 0

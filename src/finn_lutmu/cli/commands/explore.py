@@ -3,11 +3,11 @@
 import sys
 from argparse import Namespace
 
-from finn_lutmu.build import BuildFailure
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.cli.commands.build import user_config
 from finn_lutmu.exploration import Exploration, explore, results
 from finn_lutmu.report.terminal import render_report
+from finn_lutmu.steps.builder import BuildFailure
 from finn_lutmu.util.errors import LutmuError
 
 _GOAL = ("max_accuracy_drop", "target_fps", "part", "clock_mhz", "max_lut", "max_bram18", "max_dsp")
@@ -17,6 +17,8 @@ _PASSED_ON = (*_GOAL, "minimise", "replace_all", "trials", "out")
 def _verdict(found: Exploration) -> str:
     best, folder = found.best, found.folder
     score = f"{best.score:.2%} validation {found.metric}"
+    if found.metric == "output_error":
+        score = f"a validation output error of {found.stated(best.score):.3f}"
     if found.met:
         lines = [
             f"The pick has {score}, a drop of {best.drop:.2f} points.",

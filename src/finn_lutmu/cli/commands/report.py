@@ -5,9 +5,9 @@ from typing import Any
 
 import jinja2
 
-from finn_lutmu.report.power import read_watts
 from finn_lutmu.report.storage import read_report, write_report
 from finn_lutmu.report.terminal import render_report
+from finn_lutmu.report.vivado import read_watts, with_vivado_figures
 from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import LutmuError
 
@@ -23,6 +23,7 @@ def run(options: Namespace) -> int:
     report = read_report(folder)
     report["power"] = _given_power(options) or report.get("power")
     try:
+        report = with_vivado_figures(report, folder)
         tables = render_report(report)
         write_report(report, folder)
     except (LookupError, TypeError, jinja2.UndefinedError):

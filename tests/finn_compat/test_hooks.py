@@ -9,14 +9,14 @@ import pytest
 import torch
 from brevitas.export import export_qonnx
 from brevitas.nn import QuantIdentity, QuantLinear, QuantReLU
-from brevitas.quant import Uint8ActPerTensorFloat
+from brevitas.quant import ShiftedUint8ActPerTensorFloat, Uint8ActPerTensorFloat
 from finn.builder.build_dataflow_config import DataflowBuildConfig
-from finn.util.settings import get_settings
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import is_custom_op
 from qonnx.util.cleanup import cleanup_model
 
 from finn_lutmu import LutmuConfig, LutmuError, add_lutmu_steps, finn_compat
+from finn_lutmu.finn_compat import hooks
 from tests.networks import run_in_finn
 
 
@@ -61,23 +61,18 @@ def test_with_vivado_its_scripts_find_finns_library(vivado_sourced, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("my build", "do not quote paths"), ("build", "finn deps update")]
+    ("kind", "added"), [(Uint8ActPerTensorFloat, 1), (ShiftedUint8ActPerTensorFloat, 0)]
 )
-def test_what_would_stop_vivado_is_refused_at_once(
-    vivado_sourced, tmp_path, monkeypatch, name, message
-):
-    monkeypatch.setattr(get_settings(), "finn_deps", tmp_path)
-    with pytest.raises(LutmuError, match=message), finn_compat.build_dir(tmp_path / name):
-        pass
-
-
-def test_the_relus_for_upstream_change_no_result():
+def test_the_relus_for_upstream_change_no_result(kind, added):
     torch.manual_seed(0)
-    unsigned = QuantIdentity(Uint8ActPerTensorFloat)
+    unsigned = QuantIdentity(kind)
     network = torch.nn.Sequential(unsigned, QuantLinear(8, 8), QuantIdentity(), QuantReLU())
     x = torch.randn(5, 8)
+    network(x)
     source = cleanup_model(ModelWrapper(export_qonnx(network.eval(), x[:1], dynamo=False)))
-    changed = cleanup_model(finn_compat._with_explicit_relus(copy.deepcopy(source)))
-    assert [len(model.get_nodes_by_op_type("Relu")) for model in (source, changed)] == [1, 2]
-    assert changed.find_consumer(changed.graph.input[0].name).op_type == "Relu"
+    changed = cleanup_model(hooks._with_explicit_relus(copy.deepcopy(source)))
+    assert [len(model.get_nodes_by_op_type("Relu")) for model in (source, changed)] == [
+        1,
+        1 + added,
+    ]
     assert np.array_equal(run_in_finn(changed, x.numpy()), run_in_finn(source, x.numpy()))

@@ -1,0 +1,42 @@
+"""The only package that knows which FINN is installed, or that Vivado is absent."""
+
+from finn_lutmu.finn_compat.environment import as_finn_error, build_dir, ensure_build_dir, silenced
+from finn_lutmu.finn_compat.hooks import install_import_hooks, register_op
+from finn_lutmu.finn_compat.installed import MAX_STREAM_BITS, OP_DOMAIN, has_vivado, require_finn
+from finn_lutmu.finn_compat.steps import (
+    VENDOR_STEPS,
+    default_steps,
+    generate_code,
+    is_finns_step,
+    name_of,
+    open_steps,
+    run_steps,
+    steps_of_phase,
+    vendor_steps,
+)
+from finn_lutmu.finn_compat.vendor import check_vendor_setup, part_of, target_board
+
+__all__ = [
+    "MAX_STREAM_BITS",
+    "OP_DOMAIN",
+    "VENDOR_STEPS",
+    "as_finn_error",
+    "build_dir",
+    "check_vendor_setup",
+    "default_steps",
+    "ensure_build_dir",
+    "generate_code",
+    "has_vivado",
+    "install_import_hooks",
+    "is_finns_step",
+    "name_of",
+    "open_steps",
+    "part_of",
+    "register_op",
+    "require_finn",
+    "run_steps",
+    "silenced",
+    "steps_of_phase",
+    "target_board",
+    "vendor_steps",
+]

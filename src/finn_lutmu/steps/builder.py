@@ -1,0 +1,67 @@
+"""Runs FINN's builder quietly, and gets the error of a step that fails."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from finn.builder import build_dataflow
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu import finn_compat
+from finn_lutmu.graph.shortcuts import qonnx_shortcuts
+from finn_lutmu.steps import trial_build
+from finn_lutmu.steps.context import injected
+from finn_lutmu.util.errors import LutmuError, one_line
+from finn_lutmu.util.progress import say
+
+_LOG = "build_dataflow.log"
+_CONVERSION = ("step_qonnx_to_finn", "step_tidy_up", "step_streamline", "step_convert_to_hw")
+
+
+class BuildFailure(Exception):
+    """FINN stopped for a reason that no check of the input foresaw."""
+
+
+def run_builder(
+    source: Path, cfg: Any, after_step: Callable[[str, ModelWrapper], None] | None = None
+) -> None:
+    """FINN's builder catches every error and returns -1, so each step keeps its own."""
+    failures: list[tuple[str, BaseException]] = []
+
+    def watched(step: Callable[..., ModelWrapper], place: str) -> Callable[..., ModelWrapper]:
+        @functools.wraps(step)
+        def run(model: ModelWrapper, cfg: Any) -> ModelWrapper:
+            try:
+                say(f"{place} {step.__name__}")
+                model = step(model, cfg)
+                if after_step:
+                    after_step(step.__name__, model)
+                return model
+            except BaseException as error:
+                failures.append((step.__name__, error))
+                raise
+
+        return run
+
+    steps = build_dataflow.resolve_build_steps(cfg, partial=False)
+    for side in ("before", "after"):  # what was injected beside these steps is among them now
+        for step in steps:
+            injected(cfg, side).pop(step.__name__, None)
+    cfg.steps = [watched(step, f"[{i}/{len(steps)}]") for i, step in enumerate(steps, 1)]
+    log = Path(cfg.output_dir) / _LOG
+    with finn_compat.silenced(), qonnx_shortcuts():
+        try:
+            status = build_dataflow.build_dataflow_cfg(str(source), cfg)
+        except Exception as error:  # upstream checks its config first, and FINN+ raises in pytest
+            if not failures:
+                raise BuildFailure(f"FINN's builder did not start. {one_line(error)}") from error
+    if failures:
+        step, failure = failures[0]
+        if isinstance(failure, LutmuError) or not isinstance(failure, Exception):
+            raise failure
+        if step in _CONVERSION and not isinstance(failure, OSError | MemoryError):
+            raise trial_build.refusal(failure, "convert") from failure
+        raise BuildFailure(f"{step} failed. {one_line(failure)}\nSee {log}") from failure
+    if status:
+        raise BuildFailure(f"FINN's builder failed. See {log}")

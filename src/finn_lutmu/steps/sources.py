@@ -1,0 +1,116 @@
+"""What a build starts from: a source model to compare with, or a trainable file to go on from."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu import finn_compat
+from finn_lutmu.checks.conversion import check_conversion
+from finn_lutmu.config import LutmuConfig, options_of_layer, overlay, without
+from finn_lutmu.data.samples import Dataset
+from finn_lutmu.fitting.replace import set_hardware_options
+from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.constants import runnable
+from finn_lutmu.graph.layers import display_name, drop_metadata, lookup_nodes
+from finn_lutmu.graph.model_files import save_model
+from finn_lutmu.graph.trainable import Trainable, is_trainable
+from finn_lutmu.steps.context import earlier_network, folder_of, step_names
+from finn_lutmu.training import distributed
+from finn_lutmu.util.atomic import save_bytes
+from finn_lutmu.util.build_folder import BuildFolder
+from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.progress import warn
+
+_RESUMED = "lutmu_resumed"  # metadata: the options of a build that began with a trainable file
+_HAS_SOURCE = "lutmu_has_source"  # metadata: this build, and no earlier one, kept the source
+
+
+def is_resumed(model: ModelWrapper) -> bool:
+    return model.get_metadata_prop(_RESUMED) is not None
+
+
+def options_for(model: ModelWrapper, given: LutmuConfig) -> LutmuConfig:
+    """The given options, on top of those that a trainable file brought along."""
+    if is_trainable(model):
+        return Trainable.from_model(model).config_with(given)
+    stored = json.loads(model.get_metadata_prop(_RESUMED) or "null")
+    return given if stored is None else overlay(LutmuConfig(**stored), given)
+
+
+def open_trainable(model: ModelWrapper, config: LutmuConfig, folder: BuildFolder) -> ModelWrapper:
+    trainable = Trainable.from_model(model)
+    network, options = trainable.network, without(config, "data", "checkpoint_dir")
+    save_model(trainable.exact, folder.exact_network)
+    network.set_metadata_prop(_RESUMED, options.model_dump_json(exclude_unset=True))
+    for node in lookup_nodes(network):
+        set_hardware_options(node, options_of_layer(config, display_name(node)), config.backend)
+    return network
+
+
+def trainable_writer(
+    exact: ModelWrapper, config: LutmuConfig, cfg: Any, folder: BuildFolder
+) -> Callable[[ModelWrapper], None]:
+    """Writes lutmu_trainable.onnx. One of an earlier build moves among the checkpoints first."""
+    target = {
+        "part": cfg._resolve_fpga_part(),
+        "clock_mhz": 1000 / cfg.synth_clk_period_ns,
+        "fps": cfg.target_fps,
+    }
+    options, earlier = config if config.epochs else without(config, "epochs"), [folder.trainable]
+
+    def write(network: ModelWrapper) -> None:
+        if distributed.rank():
+            return
+        model = Trainable(network, exact, options, target).as_model()
+        forget_build(model)
+        if earlier and (path := earlier.pop()).is_file():
+            save_bytes(path.read_bytes(), folder.checkpoints / f"earlier_{path.name}")
+        save_model(model, folder.trainable)
+
+    return write
+
+
+def forget_build(model: ModelWrapper) -> None:
+    """Take out the metadata that only the steps of one build pass to each other."""
+    drop_metadata(model, _RESUMED, _HAS_SOURCE)
+
+
+def keep_source(model: ModelWrapper, folder: BuildFolder) -> None:
+    save_model(runnable(model).model, folder.source_network)
+    model.set_metadata_prop(_HAS_SOURCE, "yes")
+
+
+def reference_for(network: ModelWrapper, folder: BuildFolder) -> BatchGraph:
+    """The user's own model, or else the exact network."""
+    kept = network.get_metadata_prop(_HAS_SOURCE) and folder.source_network.is_file()
+    return BatchGraph(earlier_network(folder.source_network if kept else folder.exact_network))
+
+
+def check_against_source(model: ModelWrapper, data: Dataset, cfg: Any) -> None:
+    """A step of the user's own may change the network on purpose. Then this only warns."""
+    if not (model.get_metadata_prop(_HAS_SOURCE) and folder_of(cfg).source_network.is_file()):
+        return
+    source, converted = reference_for(model, folder_of(cfg)), BatchGraph(model)
+    names = step_names(cfg)
+    between = (
+        names[names.index("step_lutmu_check") : names.index("step_lutmu_substitute")]
+        if {"step_lutmu_check", "step_lutmu_substitute"} <= set(names)
+        else []
+    )
+    custom = [
+        name
+        for name in between
+        if not (name.startswith("step_lutmu_") or finn_compat.is_finns_step(name))
+    ]
+    try:
+        check_conversion(source, converted, data.train)
+    except (LutmuError, RuntimeError) as error:  # torch's, if the input's shape was changed
+        if not custom:
+            raise
+        warn(
+            f"after {', '.join(custom)}, the graph no longer computes what the source model does. "
+            f"The report compares with the graph as it is now. If that is not meant: {error}"
+        )
+        drop_metadata(model, _HAS_SOURCE)

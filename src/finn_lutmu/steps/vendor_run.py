@@ -1,0 +1,63 @@
+"""Takes a published build on through FINN's steps for Vivado and Vitis.
+
+After each step the model is saved with a note of how far it has come, so that a second run of the
+same build starts at the step that failed.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu import finn_compat
+from finn_lutmu.graph.model_files import save_model
+from finn_lutmu.report.storage import read_report, write_report
+from finn_lutmu.report.vivado import with_vivado_figures
+from finn_lutmu.steps.builder import BuildFailure, run_builder
+from finn_lutmu.steps.context import folder_of
+from finn_lutmu.util.build_folder import BuildFolder
+
+_PROGRESS = "lutmu_vendor_progress"
+
+
+def _save(model: ModelWrapper, folder: BuildFolder, build: str, done: list[str]) -> None:
+    model.set_metadata_prop(_PROGRESS, json.dumps({"build": build, "done": done}))
+    save_model(model, folder.vendor_model)
+
+
+def _progress(path: Path) -> dict[str, Any]:
+    return json.loads(ModelWrapper(str(path)).get_metadata_prop(_PROGRESS))
+
+
+def is_unfinished(folder: BuildFolder, build: str) -> bool:
+    """Whether the build with this fingerprint is published here, and has vendor steps left."""
+    published = all(path.is_file() for path in (folder.vendor_model, folder.model, folder.report))
+    return published and _progress(folder.vendor_model)["build"] == build
+
+
+def begin(folder: BuildFolder, build: str) -> None:
+    before_code = folder.intermediates / "step_generate_estimate_reports.onnx"
+    _save(ModelWrapper(str(before_code)), folder, build, [])
+
+
+def go_on(cfg: Any) -> None:
+    folder = folder_of(cfg)
+    progress = _progress(folder.vendor_model)
+
+    def note(step: str, model: ModelWrapper) -> None:
+        progress["done"].append(step)
+        _save(model, folder, **progress)
+
+    cfg.steps = [step for step in finn_compat.vendor_steps() if step not in progress["done"]]
+    try:
+        if cfg.steps:
+            run_builder(folder.vendor_model, cfg, note)
+    except BuildFailure as failure:
+        raise BuildFailure(
+            f"{failure}\nThe model, its sources and the report are kept in {folder.root}. The same "
+            "command goes on from the step that failed."
+        ) from failure
+    finally:
+        write_report(with_vivado_figures(read_report(folder), folder), folder)
+    folder.vendor_model.unlink()

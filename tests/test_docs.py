@@ -1,0 +1,65 @@
+import inspect
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import yaml
+
+from finn_lutmu import LayerConfig, LutmuConfig, finn_compat
+from finn_lutmu.cli import main
+from tests import api_page
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, names = (ROOT / "docs/tutorial.md").read_text(), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "sh":
+            assert main(shlex.split(code)[1:]) == 0
+        elif language == "yaml":
+            assert LutmuConfig(**yaml.safe_load(code)).overrides
+        else:
+            with finn_compat.silenced():
+                exec(code, names)
+    said = capsys.readouterr().out
+    assert "32 of 64" in said
+    assert "ok   the whole design" in said
+    first, tuned, mine = (
+        json.loads(Path(name, "report/lutmu.json").read_text()) for name in ("first", "tuned", "mine")
+    )
+    assert first["accuracy"]["lutmu"] < tuned["accuracy"]["lutmu"]
+    assert tuned["accelerator"]["cycles_per_frame"] <= 50
+    assert [layer["codebooks"] for layer in mine["layers"]] == [None, 16, 8, None]
+
+
+def test_the_api_page_is_current():
+    assert api_page.PAGE.read_text() == api_page.page(), "run python -m tests.api_page"
+
+
+def test_every_public_argument_is_described():
+    for _, names in api_page.public_names():
+        for name, value in names.items():
+            call = api_page._call(name, value)
+            if "(" in call and not name.startswith("step_"):  # their module describes theirs
+                missing = set(inspect.signature(value).parameters) - set(re.findall(r"\w+", value.__doc__))
+                assert not missing, name
+
+
+def test_every_option_is_on_its_page():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/configuration.md").read_text()))
+    assert {*LutmuConfig.model_fields, *LayerConfig.model_fields} <= listed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
