@@ -22,7 +22,7 @@ def main() -> None:
     for times in options.times:
         with tempfile.TemporaryDirectory() as folder:
             for split, arrays in (("train", data.train), ("test", data.test)):
-                for name, array in zip("xy", arrays, strict=True):
+                for name, array in zip("xy", (arrays.x, arrays.y), strict=True):
                     np.save(Path(folder, f"{name}_{split}.npy"), np.concatenate([array] * times))
             size = sum(file.stat().st_size for file in Path(folder).iterdir())
             command = [sys.executable, "-m", "finn_lutmu", "build", options.model, "--data", folder]

@@ -5,12 +5,12 @@ import time
 from pathlib import Path
 
 import numpy as np
-from finn.core.onnx_exec import execute_onnx
 
-from finn_lutmu.graph.accuracy import accuracy, classes_of, predict
+from finn_lutmu import LutmuConfig
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.datasets import evaluation_samples
+from finn_lutmu.graph.datasets import unsplit_dataset
 from finn_lutmu.graph.model_files import load_model
+from finn_lutmu.graph.outputs import accuracy, classes_of, predict
 
 
 def main() -> None:
@@ -18,8 +18,10 @@ def main() -> None:
     parser.add_argument("model", type=Path)
     parser.add_argument("--data", type=Path, required=True)
     options = parser.parse_args()
+    from finn.core.onnx_exec import execute_onnx  # FINN+ loads without Vivado only after us
+
     model = load_model(options.model)
-    graph, samples = BatchGraph(model), evaluation_samples(model, options.data, None)
+    graph, samples = BatchGraph(model), unsplit_dataset(model, LutmuConfig(data=options.data)).test
     predict(graph, samples[:1])  # loads the compiled kernels
 
     def in_finn() -> np.ndarray:

@@ -1,6 +1,6 @@
 """Fits the LUT estimate to Yosys on random units, and checks it on others.
 
-It prints the values for LUTS_PER_PART in custom_op/resources.py.
+It prints the values for LUTS_PER_PART in unit/resources.py.
 """
 
 from collections.abc import Iterator

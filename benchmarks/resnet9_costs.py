@@ -17,8 +17,10 @@ from finn_lutmu.build_flows.base_training import Classification
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.config import LutmuConfig, overlay
 from finn_lutmu.data.samples import Samples
-from finn_lutmu.finetune.objective import Teacher, TwinObjective
+from finn_lutmu.finetune.objective import TwinObjective
 from finn_lutmu.finetune.tuning import tuning_for
+from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.tasks import Grader
 from finn_lutmu.graph.layers import lookup_nodes
 from finn_lutmu.graph.model_files import load_model
 from finn_lutmu.steps.trial_build import to_hardware_layers
@@ -75,7 +77,8 @@ def main() -> None:
 
     data, batch = run.data, run.setup.recipe.batch_size
     base = Classification(run.setup.network(run.classes), data, batch, run.setup.muon)
-    twin = TwinObjective(narrowed, Teacher(exact, data), data, "labels", tuning_for(exact))
+    grader = Grader(BatchGraph(exact), data.validation, data.task)
+    twin = TwinObjective(narrowed, exact, grader, data, "labels", tuning_for(exact))
     with freed_memory_kept():
         # Brevitas gathers statistics in its first eight steps, which an epoch hardly notices.
         base_seconds = seconds_per_sample(base, data.train, batch, warm_up=10)

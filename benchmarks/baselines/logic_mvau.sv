@@ -11,7 +11,8 @@ module logic_mvau #(
   parameter int PASSES = 1,
   parameter int SUM_BITS = 1,
   parameter logic [PE-1:0][SIMD-1:0][STEPS*PASSES-1:0][BITS-1:0] WEIGHTS = '0,
-  parameter THRESHOLDS = 0
+  parameter THRESHOLDS = 0,
+  parameter int OUTPUT_PLACES = 1
 ) (
   input  logic clk,
   input  logic rst,
@@ -37,14 +38,17 @@ module logic_mvau #(
   endfunction
   localparam logic [63:0][5:0] ONES = truth_table(0), PRODUCT = truth_table(1);
 
-  logic advance, added, summed, finished;
+  logic added, summed, finished;
   logic [$clog2(STEPS*PASSES)-1:0] tile;
-  assign in_ready = advance;
-  lutmu_counter #(STEPS * PASSES) tiles (.clk, .rst, .enable(advance && in_valid), .value(tile));
-  lutmu_delay #(1, 2 + $clog2(TERMS)) delay (.clk, .rst, .advance, .in(in_valid), .out(added));
+  logic last_step, has_room;
+  wire stepping = in_valid && in_ready;
+  assign in_ready = has_room || !last_step;
+  lutmu_counter #(STEPS) steps (.clk, .rst, .enable(stepping), .last(last_step));
+  lutmu_counter #(STEPS * PASSES) tiles (.clk, .rst, .enable(stepping), .value(tile));
+  lutmu_delay #(1, 2 + $clog2(TERMS)) delay (.clk, .rst, .in(stepping), .out(added));
 
   logic [SIMD-1:0][BITS-1:0] held;
-  always_ff @(posedge clk) if (advance) held <= in_data;
+  always_ff @(posedge clk) held <= in_data;
 
   logic [PLANE_BITS+SHIFT:0] parts[PE][1];
   for (genvar pe = 0; pe < PE; pe++) begin : columns
@@ -60,30 +64,30 @@ module logic_mvau #(
       logic [1:0][6*TERMS-1:0] planes;
       for (genvar i = 0; i < 6 * TERMS; i++) begin : triples
         wire [2:0] three = agree[3*i+:3];
-        always_ff @(posedge clk) if (advance) {planes[1][i], planes[0][i]} <= ONES[three][1:0];
+        always_ff @(posedge clk) {planes[1][i], planes[0][i]} <= ONES[three][1:0];
       end
       for (genvar i = 0; i < 2 * TERMS; i++) begin : sixes
-        always_ff @(posedge clk) if (advance) terms[i%2][i/2] <= ONES[planes[i%2][i/2*6+:6]][2:0];
+        always_ff @(posedge clk) terms[i%2][i/2] <= ONES[planes[i%2][i/2*6+:6]][2:0];
       end
     end else begin : multiply
       logic [SIMD-1:0][BITS-1:0] read;
-      always_ff @(posedge clk) if (advance) read <= weights;
+      always_ff @(posedge clk) read <= weights;
       for (genvar i = 0; i < 2 * TERMS; i++) begin : halves
-        always_ff @(posedge clk) if (advance) terms[i%2][i/2] <= PRODUCT[{read[i/2], held[i/2][i%2*2+:2]}];
+        always_ff @(posedge clk) terms[i%2][i/2] <= PRODUCT[{read[i/2], held[i/2][i%2*2+:2]}];
       end
     end
 
     logic [PLANE_BITS-1:0] low, high;
-    lutmu_adder_tree #(TERMS, TERM_BITS, PLANE_BITS) lows (.clk, .advance, .operands(terms[0]), .sum(low));
-    lutmu_adder_tree #(TERMS, TERM_BITS, PLANE_BITS) highs (.clk, .advance, .operands(terms[1]), .sum(high));
-    always_ff @(posedge clk) if (advance) parts[pe][0] <= {high, SHIFT'(0)} + low;
+    lutmu_adder_tree #(TERMS, TERM_BITS, PLANE_BITS) lows (.clk, .operands(terms[0]), .sum(low));
+    lutmu_adder_tree #(TERMS, TERM_BITS, PLANE_BITS) highs (.clk, .operands(terms[1]), .sum(high));
+    always_ff @(posedge clk) parts[pe][0] <= {high, SHIFT'(0)} + low;
   end
 
   logic joined;
   logic [SUM_BITS-1:0] sums[PE];
-  lutmu_delay join_delay (.clk, .rst, .advance, .in(added), .out(joined));
+  lutmu_delay join_delay (.clk, .rst, .in(added), .out(joined));
   lutmu_accumulator #(PE, 1, STEPS, PLANE_BITS + SHIFT + 1, SUM_BITS) accumulator (
-    .clk, .rst, .advance, .in_valid(joined), .operands(parts), .out_valid(summed), .sums
+    .clk, .rst, .in_valid(joined), .operands(parts), .out_valid(summed), .sums
   );
 
   logic [BITS-1:0][SUM_BITS-1:0] repeated[PE];
@@ -94,9 +98,10 @@ module logic_mvau #(
     assign results[pe] = reached[pe];
   end
   lutmu_search #(PE, BITS, SUM_BITS, PASSES, THRESHOLDS) thresholds (
-    .clk, .rst, .advance, .in_valid(summed), .values(repeated), .out_valid(finished), .leaves(reached)
+    .clk, .rst, .in_valid(summed), .values(repeated), .out_valid(finished), .leaves(reached)
   );
-  lutmu_output #(PE * BITS) output_register (
-    .clk, .rst, .advance, .in_valid(finished), .in_data(results), .out_valid, .out_ready, .out_data
+  lutmu_output #(PE * BITS, OUTPUT_PLACES) queue (
+    .clk, .rst, .has_room, .claim(stepping && last_step), .in_valid(finished), .in_data(results),
+    .out_valid, .out_ready, .out_data
   );
 endmodule
