@@ -14,10 +14,17 @@ module lutmu_rom #(
 );
   if (PORTS > 2) $error("lutmu_rom: a memory has at most two ports");
 
+  // Yosys's front end wants the type string, which Vivado's synthesis guide does not support.
+`ifdef __slang__
+  localparam string NAME = string'(FILE);
+`else
+  localparam NAME = FILE;
+`endif
+
   // Not every tool takes an attribute's value from a parameter.
   if (BLOCK_RAM) begin : in_blocks
     (* rom_style = "block" *) logic [WIDTH-1:0] memory[ROWS];
-    initial $readmemh(FILE, memory);
+    initial $readmemh(NAME, memory);
     for (genvar port = 0; port < PORTS; port++) begin : ports
       logic [WIDTH-1:0] row;
       always_ff @(posedge clk) row <= memory[addresses[port]];
@@ -25,7 +32,7 @@ module lutmu_rom #(
     end
   end else begin : in_luts
     (* rom_style = "distributed" *) logic [WIDTH-1:0] memory[ROWS];
-    initial $readmemh(FILE, memory);
+    initial $readmemh(NAME, memory);
     for (genvar port = 0; port < PORTS; port++) begin : ports
       always_ff @(posedge clk) rows[port] <= memory[addresses[port]];
     end

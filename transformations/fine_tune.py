@@ -13,11 +13,19 @@ from finn_lutmu.graph.layers import TRAINING_RECORD, training_record
 
 
 class FineTune(Transformation):
-    """Train tables, split values, thresholds and exact weights on `config.data`.
+    """Train tables, split values, thresholds and exact weights. Apply it before pruning.
 
-    `exact` is the network before substitution. The result is never worse on validation data than
-    the model given. Apply it before pruning. `on_progress` is given the model as it stands, every
-    few minutes of a run that keeps checkpoints.
+    The result is never worse on validation data than the model given.
+
+    Args:
+        exact: The network before substitution.
+        config: The data and the training options. With `epochs` at 0, nothing changes.
+        on_progress: Is given the model as it stands, every few minutes of a run that keeps
+            checkpoints.
+
+    Raises:
+        LutmuError: The data does not fit the model, or the model has an op that cannot be trained
+            through.
     """
 
     def __init__(

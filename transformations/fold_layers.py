@@ -18,10 +18,17 @@ from finn_lutmu.util.errors import LutmuError
 
 
 class FoldLayers(Transformation):
-    """Give each LUT-MU the cheapest (S, E) that takes at most `target_cycles` a frame, and have
-    FINN fold its specialised nodes to match. An S or E set in the options is kept.
+    """Give each LUT-MU its cheapest (S, E), and have FINN fold its specialised nodes to match.
 
-    With `relax`, a node that cannot meet the target lets all others slow down to it.
+    An S or E that the options set is kept. Results stay the same.
+
+    Args:
+        target_cycles: The most cycles that a node may take for a frame.
+        mvau_wwidth_max: The widest weight stream of one PE of an MVAU, in bits, as in FINN.
+        relax: Whether a node that cannot meet the target lets all others slow down to it.
+
+    Raises:
+        LutmuError: A fixed S or E does not divide its layer, or gives too wide a stream.
     """
 
     def __init__(self, target_cycles: int, mvau_wwidth_max: int = 36, relax: bool = True) -> None:

@@ -16,9 +16,17 @@ from finn_lutmu.util.progress import say
 class SubstituteMVAU(Transformation):
     """Fit a LUT-MU to each chosen MVAU. This changes results; apply it after step_convert_to_hw.
 
-    The samples are `inputs`, an array of model inputs, or else the training split of
-    `config.data`. Each layer is fitted on what the layers replaced before it give, against the
-    exact network's accumulators, so it makes up for some of their error.
+    Each layer is fitted on what the layers replaced before it give, against the exact network's
+    accumulators, so it makes up for some of their error.
+
+    Args:
+        config: Which layers to replace, and with what settings. None gives the defaults.
+        inputs: Samples to fit on, of shape (samples, *the model's input). None takes the training
+            split of `config.data`.
+
+    Raises:
+        LutmuError: There are no samples, they do not fit the model, or a chosen layer is missing
+            or cannot take its settings.
     """
 
     def __init__(self, config: LutmuConfig | None = None, inputs: np.ndarray | None = None) -> None:

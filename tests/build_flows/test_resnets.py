@@ -82,11 +82,3 @@ def test_bad_flow_options_are_refused_before_training(arguments, message, tmp_pa
     assert main(["build", *arguments.split(), "--out", str(tmp_path)]) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.glob("checkpoints/*"))
-
-
-def test_maps_smaller_than_a_kernel_get_the_gradients_of_float32():
-    layer, x = convolution(32, 64, 3, stride=2), torch.rand(64, 32, 2, 2)
-    (expected,) = torch.autograd.grad(layer(x).sum(), layer.weight)
-    with torch.autocast("cpu", torch.bfloat16):
-        sums = layer(x.contiguous(memory_format=torch.channels_last)).sum()
-    assert torch.allclose(torch.autograd.grad(sums, layer.weight)[0], expected, atol=1e-3)

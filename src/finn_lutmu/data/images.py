@@ -18,6 +18,7 @@ from finn_lutmu.util.progress import track
 MEMORY_BYTES = 2**30  # a split that is smaller when decoded is decoded once, and kept
 _CHUNK = 256
 _THREADED_PIXELS = 96 * 96  # on smaller images, threads only queue for the interpreter
+_LARGEST_SCALED = 2**24  # pixels
 _MODES = {1: "L", 3: "RGB", 4: "RGBA"}
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP")  # none starts another program
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R 601, as Pillow converts
@@ -70,7 +71,10 @@ def _scaled_and_cropped(
     else:
         height = image.height * width // image.width
     left, top = round((width - size[0]) / 2), round((height - size[1]) / 2)
-    # Only the part that is kept gets scaled, as a very long image would otherwise fill the memory.
+    if width * height <= _LARGEST_SCALED:
+        kept = left, top, left + size[0], top + size[1]
+        return image.resize((width, height), method).crop(kept)
+    # A very long image would fill the memory. Scaling only the part that is kept rounds otherwise.
     across, down = image.width / width, image.height / height
     right, bottom = (left + size[0]) * across, (top + size[1]) * down
     box = left * across, top * down, min(right, image.width), min(bottom, image.height)

@@ -11,6 +11,8 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFo
 
 from finn_lutmu.unit.definition import Unit
 
+__all__ = ["Picture", "bars", "foldings", "front", "lines", "panels", "ratios", "tree"]
+
 Row = dict[str, Any]
 
 _OURS, _THEIRS, _TUNED, _FAINT = "#1f6fc5", "#d98a2b", "#2a9461", "#7b8594"
@@ -41,6 +43,14 @@ class Picture(Figure):
 
 
 def panels(count: int = 1) -> tuple[Picture, list[Axes]]:
+    """An empty figure in the style of the others.
+
+    Args:
+        count: How many panels stand side by side.
+
+    Returns:
+        The figure, and its panels from left to right.
+    """
     figure = Picture(figsize=(7 if count == 1 else 3.7 * count + 1, 3.9), layout="constrained")
     axes = [figure.add_subplot(1, count, place + 1) for place in range(count)]
     for panel in axes:
@@ -66,7 +76,14 @@ def _columns(rows: Sequence[Row], x: str, y: str) -> tuple[list[Any], list[Any]]
 
 
 def front(rows: Sequence[Row], minimise: str, metric: str, floor: float) -> Picture:
-    """Accuracy against cost for the rows of front.csv."""
+    """Quality against cost for the designs of a search.
+
+    Args:
+        rows: `Exploration.rows`, which front.csv holds too.
+        minimise: "bits" puts parameter bits along the x axis, and any other goal the area.
+        metric: The name of the score, for the labels.
+        floor: The least score allowed, from 0 to 1. It is drawn as a dashed line.
+    """
     figure, (panel,) = panels()
     cost = "parameter_bits" if minimise == "bits" else "area"
 
@@ -112,7 +129,18 @@ def lines(
     panel_for: str | None = None,
     exact: float | None = None,
 ) -> Picture:
-    """A line for each value of `by`, and a panel for each of `panel_for`."""
+    """A line plot.
+
+    Args:
+        rows: One dict for each point.
+        x, y: The keys of the two axes.
+        by: Each value of this key gets a line.
+        panel_for: Each value of this key gets a panel.
+        exact: The exact network's value of `y`, drawn as a dashed line.
+
+    Raises:
+        KeyError: A row lacks one of the keys.
+    """
     groups = _groups(rows, panel_for)
     figure, axes = panels(len(groups))
     for panel, (title, group) in zip(axes, groups.items(), strict=True):
@@ -136,7 +164,17 @@ def _named(key: str, value: Any) -> str:
 
 
 def bars(rows: Sequence[Row], x: str, keys: Sequence[str], by: str) -> Picture:
-    """A panel for each key, with a group of bars for each value of `x`."""
+    """A bar chart.
+
+    Args:
+        rows: One dict for each bar.
+        x: Each value of this key gets a group of bars.
+        keys: Each of these gets a panel, and gives the heights in it.
+        by: Each value of this key gets a colour.
+
+    Raises:
+        KeyError: A row lacks one of the keys.
+    """
     (figure, axes), series = panels(len(keys)), _groups(rows, by)
     for panel, key in zip(axes, keys, strict=True):
         for place, (name, group) in enumerate(series.items()):
@@ -150,7 +188,12 @@ def bars(rows: Sequence[Row], x: str, keys: Sequence[str], by: str) -> Picture:
 
 
 def tree(unit: Unit, codebook: int) -> Picture:
-    """One codebook's tree, beside the rows of the table that its leaves pick."""
+    """One codebook's tree, beside the rows of the table that its leaves pick.
+
+    Args:
+        unit: From `Study.unit`. Its table has the shape (codebooks, leaves, outputs).
+        codebook: Which tree to draw, from 0.
+    """
     figure, (left, right) = panels(2)
     dims, values = unit.trees.split_dims[codebook], unit.trees.split_values[codebook]
     box = {"boxstyle": "round", "facecolor": "white", "edgecolor": _OURS}
@@ -172,7 +215,11 @@ def tree(unit: Unit, codebook: int) -> Picture:
 
 
 def foldings(rows: Sequence[Row]) -> Picture:
-    """Every folding as a dot, with a line through each unit's best."""
+    """Every folding as a dot, with a line through each unit's best.
+
+    Args:
+        rows: From `sweeps.foldings`.
+    """
     figure, (panel,) = panels()
     for (unit, group), colour in zip(_groups(rows, "unit").items(), (_OURS, _THEIRS), strict=True):
         best = [row for row in group if row["on_front"]]
@@ -193,7 +240,11 @@ def foldings(rows: Sequence[Row]) -> Picture:
 
 
 def ratios(report: dict[str, Any]) -> Picture:
-    """A build's costs as multiples of the MVAU build's."""
+    """A build's costs as multiples of the MVAU build's.
+
+    Args:
+        report: The contents of report/lutmu.json.
+    """
     figure, (panel,) = panels()
     ours, theirs = ({**report["hardware"][d], **report["totals"][d]} for d in ("lutmu", "mvau"))
     keys = ["lut", "bram18", "dsp", "parameter_bits", "additions", "bits_read", "adder_bits"]

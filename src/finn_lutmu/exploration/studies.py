@@ -31,13 +31,23 @@ from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import LutmuError, suggest
 from finn_lutmu.util.progress import quiet
 
+__all__ = ["Study", "run_finn", "train"]
+
 _OUT = Path("out")
 _PLAIN = {"prune": False, "encode_early": False, "fuse_encoders": False}  # no pass moves a tree
 
 
 @dataclass(frozen=True)
 class Study:
-    """A trained base model, with the options and the target of its flow."""
+    """A trained base model, with the options and the target of its flow. `train` gives one.
+
+    Attributes:
+        model: The path of the ONNX file.
+        config: The flow's options.
+        target: The flow's part, clock and frame rate.
+        folder: Where builds and checkpoints go.
+        accuracy: That of the exact network on the test split, from 0 to 1.
+    """
 
     model: Path
     config: LutmuConfig
@@ -63,12 +73,21 @@ class Study:
         return overlay(overlay(defaults, self.config), LutmuConfig(**options))
 
     def unit(self, layer: str, **options: Any) -> Unit:
-        """The LUT-MU that is fitted to one layer."""
+        """The LUT-MU that is fitted to `layer`, with these `options` on top of the flow's.
+
+        Returns:
+            A unit whose `table` has the shape (codebooks, leaves, outputs).
+        """
         network = self.bench.network(self.options(layers=[layer], epochs=0, **_PLAIN, **options))
         return getCustomOp(find_layer(network, layer)).read_unit(network)
 
     def layer_errors(self, layer: str, **held: Any) -> list[Row]:
-        """One layer's error under each setting that `explore` would try."""
+        """The error of `layer` under each setting that `explore` would try, but for those `held`.
+
+        Returns:
+            Rows with the setting, its `resolution`, and the `error`: the share of the exact sums'
+            variance that is left unexplained.
+        """
         exact, config = self.bench.exact, LutmuConfig(**held)
         survey = Survey(BatchGraph(exact), self.bench.data.train, config.seed)
         fits = survey.measure(plan_settings(exact, config, layer)).fits
@@ -78,7 +97,11 @@ class Study:
         ]
 
     def measure(self, **options: Any) -> Row:
-        """Test accuracy and costs with these options. It is for plots, not for choosing by."""
+        """Test accuracy and costs with these options. It is for plots, not for choosing by.
+
+        Returns:
+            A row with the setting, `accuracy`, `additions` and `parameter_bits`.
+        """
         config = self.options(**options)
         with quiet():
             network = self.bench.network(config)
@@ -116,8 +139,13 @@ class Study:
 def train(flow: str, data: str | os.PathLike[str] | None = None, **sizes: Any) -> Study:
     """Train a flow's base model under out/, or go on from its checkpoint there.
 
-    `flow` is one of `lutmu build`'s, or `perceptron3` for a perceptron of three layers. `sizes`
-    are `base_epochs`, `width` and `image_size`. Without `data`, the embedded digits are used.
+    Args:
+        flow: One of `lutmu build`'s, or "perceptron3" for a perceptron of three layers.
+        data: A data set. None takes the embedded digits.
+        sizes: Any of `base_epochs`, `width` and `image_size`.
+
+    Raises:
+        LutmuError: There is no such flow, or the data cannot be read.
     """
     flows = {**FLOWS, **{f"perceptron{depth}": perceptron_flow(depth) for depth in range(2, 10)}}
     if flow not in flows:
@@ -138,7 +166,18 @@ def train(flow: str, data: str | os.PathLike[str] | None = None, **sizes: Any) -
 
 
 def run_finn(model: str | os.PathLike[str], cfg: Any) -> dict[str, Any]:
-    """FINN's `build_dataflow_cfg`, kept off a notebook's output. Returns the report."""
+    """FINN's `build_dataflow_cfg`, kept off a notebook's output.
+
+    Args:
+        model: The path of an ONNX file.
+        cfg: From `add_lutmu_steps`.
+
+    Returns:
+        The contents of report/lutmu.json.
+
+    Raises:
+        BuildFailure: A step failed. The message names the log.
+    """
     with finn_compat.silenced():
         status = build_dataflow_cfg(str(model), cfg)
     if status:

@@ -18,6 +18,8 @@ from finn_lutmu.graph.performance import resources_of
 from finn_lutmu.unit.folding import cheapest_folding
 from finn_lutmu.unit.shape import UnitShape, divisors
 
+__all__ = ["foldings", "problem_sizes"]
+
 _SETTING = Setting(codebook_length=8, tree_depth=4, table_bits=4)
 _FIXED_CODEBOOKS = 8
 _FOUR_BIT_LAYER = UnitShape(
@@ -38,7 +40,17 @@ _FOUR_BIT_LAYER = UnitShape(
 
 
 def problem_sizes(sizes: Iterable[int], cycles: int) -> list[Row]:
-    """LUTs of a square 4-bit layer, whose own inputs and whose reader's are cut in either way."""
+    """The estimated LUTs of a square 4-bit layer, pruned and not.
+
+    The layer and its reader each have either a `d_sub` of 8, or 8 codebooks.
+
+    Args:
+        sizes: Numbers of inputs and outputs, each a multiple of 8.
+        cycles: The most cycles for one vector.
+
+    Returns:
+        Rows with the keys `size`, `cut`, `variant` and `lut`.
+    """
     cuts = {
         "d_sub = 8 in both": (False, False),
         "d_sub = 8, then C = 8": (False, True),
@@ -70,7 +82,15 @@ def _folding_rows(unit: str, usages: dict[tuple[int, int], Usage], vectors: int)
 
 
 def foldings(study: Study, layer: str) -> list[Row]:
-    """One layer under every folding that can be built: as a pruned LUT-MU, and as an MVAU."""
+    """One layer under every folding that can be built: as a pruned LUT-MU, and as an MVAU.
+
+    Args:
+        study: From `studies.train`.
+        layer: A layer that the study replaces, such as "MVAU_1".
+
+    Returns:
+        Rows with the keys `unit`, `folding`, `ii`, `area` and `on_front`. All are estimates.
+    """
     bench, config = study.bench, study.options(epochs=0)
     network = bench.network(config)
     shape = getCustomOp(find_layer(network, layer)).unit_shape()

@@ -1,6 +1,7 @@
-"""Has an exact layer make do with the channels that the LUT-MUs beside it read.
+"""Refits an exact layer to read only the channels that the LUT-MUs on its input stream read.
 
-An exact layer keeps its whole input stream from being pruned. Narrowed, it no longer does.
+An exact layer reads every channel, so a stream that feeds one cannot be pruned. After the refit it
+can. The layer loses some inputs, so this changes results.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ _ROWS_PER_WEIGHT, _SWEEPS = 16, 30
 
 
 def can_narrow(stream: Stream) -> bool:
-    """Whether only exact layers block the stream, and each has weights that can be refitted."""
+    """Whether exact layers alone keep the stream from being pruned, and all can be refitted."""
     layers = stream.exact_readers
     refittable = all(
         layer.weight_type != DataType["BIPOLAR"] and not layer.counts_bits for layer in layers
@@ -34,7 +35,11 @@ def can_narrow(stream: Stream) -> bool:
 
 
 def _refitted(layer: ExactLayer, seen: Observations, rows: np.ndarray) -> np.ndarray:
-    """Least squares in whole numbers: a row at a time, each making up for the others' rounding."""
+    """Integer weights for these rows of the matrix, which best give the exact layer's sums.
+
+    It starts from the least-squares solution. Each sweep of coordinate descent rounds a few more
+    rows, and the rows that are still real numbers make up for that rounding.
+    """
     x = seen.tree_inputs[:, rows].astype(np.float64)
     gram, wanted = x.T @ x, x.T @ seen.targets
     gram += 1e-4 * (gram.trace() / len(gram) + 1) * np.eye(len(gram))

@@ -1,4 +1,9 @@
-"""Makes a LUT-MU take the bits of its codes in place of activations, from as far back as it can."""
+"""Lets a LUT-MU take codes as its input, in place of activations.
+
+A tree turns I activations of several bits each into a code of I bits. If that happens before the
+padding and the sliding window, their buffers hold far fewer bits. The unit then gets trees that
+only read the code back: each level tests whether one bit is greater than 0.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -18,7 +23,7 @@ from finn_lutmu.unit.definition import Encoder
 
 @dataclass(frozen=True)
 class Approach:
-    """The way to a LUT-MU along which pixels stay whole, and nothing else reads them."""
+    """A LUT-MU, with the padding and the sliding window that feed it and no other node."""
 
     layer: LookupLayer
     nodes: list[onnx.NodeProto]  # its padding and sliding window, where it has them, and itself
@@ -49,6 +54,8 @@ class Approach:
             model.set_tensor_shape(node.output[0], [*outer, resizing.resized(last)])
             model.set_tensor_datatype(node.output[0], DataType["BINARY"])
 
+        # Padding inserts zeros, so an encoder XORs each code with that of an all-zero pixel.
+        # The table's rows are permuted to undo that.
         leaves = np.arange(unit.table.shape[1]) ^ unit.zero_codes[:, None]
         trees = Trees(bits.reshape(-1, unit.trees.depth), np.zeros_like(unit.trees.split_values))
         self.layer.store(
@@ -70,7 +77,7 @@ def private_producer(model: ModelWrapper, tensor: str) -> onnx.NodeProto | None:
 
 
 def approaches(model: ModelWrapper) -> list[Approach]:
-    """Those of all LUT-MUs that compare inputs of several bits, a pixel at a time."""
+    """One for each LUT-MU whose trees read a single pixel, and inputs of more than one bit."""
     found = []
     for node in lookup_nodes(model):
         approach = Approach(LookupLayer(model, node), [node])

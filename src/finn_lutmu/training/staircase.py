@@ -1,4 +1,9 @@
-"""Batch normalisation and the count of levels reached, in two passes each way on the CPU."""
+"""Batch normalisation followed by a uniform quantiser, as one autograd function for the CPU.
+
+Written as separate torch ops, the pair reads and writes the activations a dozen times. Here the
+forward pass reads them twice, for their statistics and for the result, and so does the backward
+pass. The quantiser's gradient is the straight-through estimator.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -11,11 +16,13 @@ from torch.nn import functional
 
 EPSILON = 1e-3
 _MOMENTUM = 0.1
-_LONG_ROW = 256  # short rows are laid side by side, or the compiler's vector loops never run
+# The kernels are vectorised along the channels. With few channels, several rows are viewed as one
+# of at least this length, and the values for each channel are repeated to match.
+_LONG_ROW = 256
 
 
 class Stairs(NamedTuple):
-    steps: int
+    steps: int  # the quantiser's highest level
     low: float  # gradients pass where the normalised value lies between `low` and `high`
     high: float
     epsilon: float = EPSILON  # added to the variance
@@ -27,6 +34,7 @@ class Stairs(NamedTuple):
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _moments(x: np.ndarray, centre: np.ndarray, sums: np.ndarray) -> None:
+    """Sums of x and of its square, around `centre` so that float32 keeps the variance."""
     firsts, seconds = sums[0], sums[1]
     for row in range(len(x)):
         for column in range(x.shape[1]):
@@ -37,6 +45,7 @@ def _moments(x: np.ndarray, centre: np.ndarray, sums: np.ndarray) -> None:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _count(x: np.ndarray, line: np.ndarray, steps: np.float32, counts: np.ndarray) -> None:
+    """Normalises and quantises. `line` has rows for the mean, the slope and the bias."""
     mean, slope, bias = line[0], line[1], line[2]
     for row in range(len(x)):
         for column in range(x.shape[1]):
@@ -48,6 +57,7 @@ def _count(x: np.ndarray, line: np.ndarray, steps: np.float32, counts: np.ndarra
 def _pass_back(
     x: np.ndarray, line: np.ndarray, window: np.ndarray, gradient: np.ndarray, passed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Fills `passed` with the gradient before the quantiser. Returns those of bias and slope."""
     mean, slope, bias = line[0], line[1], line[2]
     low, high = window[0], window[1]
     by_bias, by_slope = np.zeros_like(mean), np.zeros_like(mean)
@@ -64,6 +74,7 @@ def _pass_back(
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _through_statistics(x: np.ndarray, terms: np.ndarray, passed: np.ndarray) -> None:
+    """Takes `passed` back through the normalisation, whose mean and variance depend on x too."""
     mean, slope, shift, shrink = terms[0], terms[1], terms[2], terms[3]
     for row in range(len(x)):
         for column in range(x.shape[1]):
@@ -121,9 +132,9 @@ def count_levels_in_torch(
 def count_levels(
     x: Tensor, gain: Tensor, bias: Tensor, running: list[Any], stairs: Stairs
 ) -> Tensor:
-    """How many of the whole numbers from 1 to `stairs.steps` the normalised x reaches.
+    """Normalises x, of shape (rows, channels), and rounds it down to a level of the quantiser.
 
-    `running` is the mean and the variance for evaluation, which follow this batch's.
+    `running` holds the running mean and variance, which are moved towards this batch's.
     """
     fused = x.is_cpu and len(x) > 1
     return (_Fused.apply if fused else count_levels_in_torch)(x, gain, bias, running, stairs)
