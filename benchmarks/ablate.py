@@ -21,7 +21,14 @@ from finn_lutmu.transformations import SubstituteMVAU
 
 TUNING_KEYS = {field.name for field in dataclasses.fields(Tuning)}
 FIT_KEYS = {"layers", "codebook_length", "codebooks", "tree_depth", "table_bits", "overrides"}
-FIT_KEYS |= {"convolution", "split_values", "tie_split_dims", "narrow_exact_layers", "fit_rows", "seed"}
+FIT_KEYS |= {
+    "convolution",
+    "split_values",
+    "tie_split_dims",
+    "narrow_exact_layers",
+    "fit_rows",
+    "seed",
+}
 
 
 def parse(variant: str, defaults: Tuning) -> tuple[LutmuConfig, Tuning]:

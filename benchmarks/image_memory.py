@@ -33,14 +33,19 @@ def write_images(folder: Path, count: int) -> None:
 
 def one_pass(folder: Path, count: int) -> None:
     resizing = Resizing(interpolation="bicubic", crop_share=0.95)
-    samples, start = prepare(read_data(folder), (3, 224, 224), None, resizing).train, time.monotonic()
+    samples, start = (
+        prepare(read_data(folder), (3, 224, 224), None, resizing).train,
+        time.monotonic(),
+    )
     parts = [slice(first, first + BATCH) for first in range(0, len(samples), BATCH)]
     rate = sum(map(len, samples.input_batches(parts))) / (time.monotonic() - start)
     own, worker = (
         resource.getrusage(who).ru_maxrss / 1e3
         for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     )
-    print(f"{count:,} images: {rate:.0f} a second, peak {own:,.0f} MB and {worker:,.0f} MB a worker")
+    print(
+        f"{count:,} images: {rate:.0f} a second, peak {own:,.0f} MB and {worker:,.0f} MB a worker"
+    )
 
 
 def main() -> None:

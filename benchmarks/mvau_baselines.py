@@ -15,11 +15,11 @@ from synthetic_units import TOP, random_thresholds, synthesise
 from finn_lutmu.accelerator.files import library
 from finn_lutmu.accelerator.matrix import ExactUnit, Weights
 from finn_lutmu.accelerator.stage import Stream
-from finn_lutmu.unit.definition import Activation
-from finn_lutmu.unit.shape import output_queue
 from finn_lutmu.eda import streams, verilator
 from finn_lutmu.eda.yosys import Synthesis
 from finn_lutmu.unit import rtl_sources
+from finn_lutmu.unit.definition import Activation
+from finn_lutmu.unit.shape import output_queue
 from finn_lutmu.util.atomic import write_texts
 
 OURS = Path(__file__).parent / "baselines"

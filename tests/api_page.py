@@ -21,7 +21,9 @@ def _call(name, value):
     if inspect.isclass(value) and "__init__" not in vars(value):
         return name
     signature = inspect.signature(value)
-    plain = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
+    plain = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
     return f"{name}{signature.replace(parameters=plain, return_annotation=signature.empty)}"
 
 

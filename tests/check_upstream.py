@@ -51,7 +51,9 @@ def build_all(checkout, folder):
         np.savez(place / "data.npz", x_train=x, y_train=scores.argmax(axis=1))
         for build, backend in ((by_command, "rtl"), (by_script, "hls")):
             out = place / backend
-            passed = not (build(source, place / "data.npz", out, backend) or main(["verify", str(out)]))
+            passed = not (
+                build(source, place / "data.npz", out, backend) or main(["verify", str(out)])
+            )
             report = passed and json.loads((out / "report/lutmu.json").read_text())
             yield f"{name}, {build.__name__}, {backend}", passed and report["accuracy"]["base"] == 1
 

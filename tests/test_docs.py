@@ -30,7 +30,8 @@ def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch, capsys)
     assert "32 of 64" in said
     assert "ok   the whole design" in said
     first, tuned, mine = (
-        json.loads(Path(name, "report/lutmu.json").read_text()) for name in ("first", "tuned", "mine")
+        json.loads(Path(name, "report/lutmu.json").read_text())
+        for name in ("first", "tuned", "mine")
     )
     assert first["accuracy"]["lutmu"] < tuned["accuracy"]["lutmu"]
     assert tuned["accelerator"]["cycles_per_frame"] <= 50
@@ -46,7 +47,9 @@ def test_every_public_argument_is_described():
         for name, value in names.items():
             call = api_page._call(name, value)
             if "(" in call and not name.startswith("step_"):  # their module describes theirs
-                missing = set(inspect.signature(value).parameters) - set(re.findall(r"\w+", value.__doc__))
+                missing = set(inspect.signature(value).parameters) - set(
+                    re.findall(r"\w+", value.__doc__)
+                )
                 assert not missing, name
 
 

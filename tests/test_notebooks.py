@@ -18,6 +18,44 @@ FLOW, FLOWS = "perceptron3", ["resnet9"]
 SEARCHED_LAYERS, GOAL = ["MVAU_2"], {"trials": 1, "max_lut": 1}  # out of reach: no second build
 """
 
+# Runs after each notebook's last cell, and checks what its text says about its results.
+CLAIMS = {
+    "1": """
+assert unit.table.shape == (8, 8, 64)
+by_depth = sorted((e["tree_depth"], e["error"]) for e in errors if e["codebook_length"] == 8)
+assert 0 < by_depth[-1][1] < by_depth[0][1] < 1
+""",
+    "2": """
+first, second, last = report["layers"]
+assert [layer["replaced"] for layer in (first, second, last)] == [True, True, False]
+assert first["outputs"] < first["outputs_unpruned"] == second["outputs"] == 64
+assert max(first["cycles"], second["cycles"]) <= 100
+assert report["accuracy"]["lutmu"] > 0.3
+""",
+    "3": """
+im2col, kn2col, pruned = rows
+assert pruned["accuracy"] == kn2col["accuracy"]
+assert all(pruned[key] < kn2col[key] for key in ("additions", "parameter_bits"))
+whole, cut = (row["lut"] for row in sizes if row["size"] == 256 and "C" not in row["cut"])
+assert 0.4 < cut / whole < 0.6
+""",
+    "4": """
+assert 0.1 < fitted[0]["accuracy"] < study.accuracy
+assert rows[0]["parameter_bits"] <= rows[1]["parameter_bits"] * 1.1
+assert rows[0]["accuracy"] < rows[1]["accuracy"]
+""",
+    "5": """
+ours = sorted((row["ii"], row["area"], row["folding"]) for row in best if "LUT-MU" in row["unit"])
+assert all(ii == S * E for ii, _, (S, E) in ours)
+assert ours[0][0] == 1 and ours[0][1] > ours[-1][1]
+""",
+    "6": """
+assert sum(layer["replaced"] for layer in reports["resnet9"]["layers"]) == 7
+assert tables.beside_the_paper(reports).rows[1]["LUT-MU %"] is None
+assert found.report is None and confirmed
+""",
+}
+
 
 def pictures(notebook):
     outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
@@ -36,7 +74,7 @@ def kernel(tmp_path_factory, digits):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws_as_many_plots_as_it_was_saved_with(path, kernel):
+def test_a_notebook_runs_and_shows_what_it_says(path, kernel):
     notebook = nbformat.read(path, as_version=4)
     saved = pictures(notebook)
     assert path.stat().st_size < 500_000
@@ -44,6 +82,7 @@ def test_a_notebook_runs_and_draws_as_many_plots_as_it_was_saved_with(path, kern
 
     (parameters,) = (c for c in notebook.cells if "parameters" in c.metadata.get("tags", []))
     parameters.source = f"%reset -f\n{parameters.source}{SMALL}"
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.name[0]]))
     client = NotebookClient(notebook, km=kernel, timeout=900)
     try:
         client.execute()

@@ -6,7 +6,6 @@ import torch
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.build_flows.pretrained import Preprocessing, adopt_weights
-from finn_lutmu.build_flows.quantised_layers import convolution
 from finn_lutmu.build_flows.resnets import ResNet
 from finn_lutmu.cli import main
 from finn_lutmu.graph.batches import BatchGraph

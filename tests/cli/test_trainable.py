@@ -33,14 +33,19 @@ def trainable(built, tmp_path):
 def test_folding_again_needs_no_data_and_keeps_the_outputs(built, trainable, tmp_path):
     out = tmp_path / "out"
     assert (
-        build(trainable, "--epochs", 0, "--out", out, "--backend", "rtl", "--target-fps", 10**7) == 0
+        build(trainable, "--epochs", 0, "--out", out, "--backend", "rtl", "--target-fps", 10**7)
+        == 0
     )
     report, x = report_of(out), np.load(built / "hardware/samples.npy")
     before, after = (BatchGraph(load_model(f / "lutmu_model.onnx"))(x) for f in (built, out))
     assert np.array_equal(before, after)
     assert report["accuracy"] == {"base": None, "lutmu": None}
     assert all(layer["node"].startswith("LUTMU_rtl") for layer in report["layers"])
-    assert report["hardware"]["lutmu"]["cycles"] <= 10 < report_of(built)["hardware"]["lutmu"]["cycles"]
+    assert (
+        report["hardware"]["lutmu"]["cycles"]
+        <= 10
+        < report_of(built)["hardware"]["lutmu"]["cycles"]
+    )
 
 
 def test_a_lost_run_goes_on_from_the_file_that_it_wrote(

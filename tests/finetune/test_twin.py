@@ -21,7 +21,11 @@ def evaluate(twin, x):
 
 def stir(twin, x):
     """A few large steps towards nothing in particular, which move every parameter."""
-    optimiser = torch.optim.Adam(twin.train().parameters(), 0.1)
+    # Split values are rounded to whole steps, so they need a longer way to show that they moved.
+    named = twin.train().named_parameters()
+    optimiser = torch.optim.Adam(
+        {"params": p, "lr": 0.3 if "moves" in n else 0.1} for n, p in named
+    )
     target = torch.randint(5, (len(x),), generator=torch.Generator().manual_seed(0))
     for _ in range(8):
         optimiser.zero_grad()

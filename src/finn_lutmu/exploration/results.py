@@ -40,7 +40,17 @@ class Point:
 
 @dataclass(frozen=True)
 class Exploration:
-    """The result of `explore`. docs/explore.md says which attributes stay stable."""
+    """The result of `explore`. Callers do not construct one.
+
+    Its fields `source`, `folder`, `goal`, `metric`, `points` and `best` are internal.
+
+    Attributes:
+        met: Whether a design meets the goal. If none does, `misses` says why.
+        config: The options of the pick, or else of the design that came nearest.
+        report: The contents of the pick's report/lutmu.json, or None if there is no pick.
+        command: The `lutmu build` command for that config.
+        rows: All designs that were scored, as in front.csv. `plot()` draws them.
+    """
 
     source: Path
     folder: Path

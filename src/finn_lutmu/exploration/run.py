@@ -34,9 +34,22 @@ def explore(
 ) -> Exploration:
     """Find the cheapest per-layer settings that meet the frame rate, the budget and the accuracy.
 
-    `config` names the data, and holds any option that is not to be searched. The drop is in
-    percentage points on the validation split. A second call with the same `out` reuses what the
-    first one measured. docs/explore.md describes the rest.
+    Args:
+        model: The path of an ONNX file.
+        config: Names the data, and holds any option that is not to be searched.
+        out: The folder for the results. A second call reuses what the first measured there.
+        max_accuracy_drop: In percentage points on the validation split.
+        target_fps, part, clock_mhz: The frame rate to reach, and on what.
+        max_lut, max_bram18, max_dsp: The budget. By default, what the part has.
+        minimise: "area", which counts memory blocks and DSPs in LUTs, or "bits" of parameters.
+        replace_all: Whether no layer may be left exact.
+        trials: The most designs to fine-tune.
+
+    Returns:
+        An `Exploration`, also where no design meets the goal. Its `met` says whether one does.
+
+    Raises:
+        LutmuError: A limit, the model, the data or the folder cannot be used.
     """
     given = {"lut": max_lut, "bram18": max_bram18, "dsp": max_dsp}
     limits = {key: value for key, value in given.items() if value is not None}
