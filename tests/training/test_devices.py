@@ -78,7 +78,10 @@ def test_fine_tuning_leaves_no_tensor_on_the_cpu(network, options):
         assert len(objective.twin.export().graph.node) == len(model.graph.node)
 
 
-def test_a_flows_base_leaves_no_tensor_on_the_cpu():
+def test_a_flows_base_leaves_no_tensor_on_the_cpu(monkeypatch):
+    # Brevitas clears the names of axes, which a GPU allows and the meta device does not.
+    monkeypatch.setattr(torch.Tensor, "rename", lambda tensor, _: tensor)
+    monkeypatch.setattr(torch.Tensor, "rename_", lambda tensor, _: tensor)
     x, labels = np.random.default_rng(0).random((40, 3, 8, 8), "f"), np.arange(40) % 5
     data = prepare(read_data((x, labels)), (3, 8, 8))
     objective = Classification(ResNet9(5, 4, 8), data, 8, muon=True)

@@ -94,6 +94,6 @@ class Unequal(nn.Module):
 def test_unequal_scales_at_a_join_are_named(tmp_path):
     network = nn.Sequential(*stem(4), Unequal(), layers.convolution(4, 4, 1))
     with pytest.raises(
-        LutmuError, match=r"node Add_\d+ adds .* unequal scales .* shared activation"
+        LutmuError, match=r"layer 'Add_0' \(Add\) adds .* unequal scales .* shared activation"
     ):
         to_hardware_layers(exported(network, tmp_path / "source.onnx"))
