@@ -14,20 +14,19 @@ _FULL_WIDTH = 64
 _SCORE_SCALE = 0.25  # maxima of ReLUs are large, and would start the softmax saturated
 
 
-def _normalised(inputs: int, outputs: int) -> list[nn.Module]:
-    return [layers.convolution(inputs, outputs, 3), layers.normalisation(outputs)]
+def _normalised(inputs: int, outputs: int, bits: int = layers.BITS) -> list[nn.Module]:
+    return [layers.convolution(inputs, outputs, 3, bits=bits), layers.normalisation(outputs)]
 
 
 class _Stage(nn.Module):
     """A convolution, a pool and a residual block. One quantiser ends both inputs of the add."""
 
-    def __init__(self, inputs: int, outputs: int) -> None:
+    def __init__(self, inputs: int, outputs: int, bits: int) -> None:
         super().__init__()
-        self.entry = nn.Sequential(*_normalised(inputs, outputs))
-        self.branch = nn.Sequential(
-            *_normalised(outputs, outputs), layers.relu(), *_normalised(outputs, outputs)
-        )
-        self.shared, self.pool = layers.relu(), nn.MaxPool2d(2)
+        self.entry = nn.Sequential(*_normalised(inputs, outputs, bits))
+        first, second = (_normalised(outputs, outputs, bits) for _ in range(2))
+        self.branch = nn.Sequential(*first, layers.relu(bits), *second)
+        self.shared, self.pool = layers.relu(bits), nn.MaxPool2d(2)
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.pool(self.shared(self.entry(x)))
@@ -35,12 +34,14 @@ class _Stage(nn.Module):
 
 
 class ResNet9(nn.Sequential):
-    def __init__(self, classes: int, width: int, image_size: int) -> None:
+    """Activations and inner weights have `bits`. The first and last layers' weights keep 4."""
+
+    def __init__(self, classes: int, width: int, image_size: int, bits: int = layers.BITS) -> None:
         super().__init__(
-            *(layers.pixels(), *_normalised(3, width), layers.relu()),
-            _Stage(width, 2 * width),
-            *(*_normalised(2 * width, 4 * width), layers.relu(), nn.MaxPool2d(2)),
-            _Stage(4 * width, 4 * width),
+            *(layers.pixels(), *_normalised(3, width), layers.relu(bits)),
+            _Stage(width, 2 * width, bits),
+            *(*_normalised(2 * width, 4 * width, bits), layers.relu(bits), nn.MaxPool2d(2)),
+            _Stage(4 * width, 4 * width, bits),
             *(nn.MaxPool2d(image_size // 8), nn.Flatten(), layers.linear(4 * width, classes)),
         )
 

@@ -18,14 +18,17 @@ def table_shapes(model):
     return [model.get_initializer(n.input[1]).shape for n in model.get_nodes_by_op_type("LUTMU")]
 
 
-@settings(max_examples=12)
+@pytest.mark.parametrize("split_values", ["auto", "shared"])
+@settings(max_examples=8)
 @given(pairs, pairs, pairs, st.tuples(*[st.integers(0, 2)] * 4))
-def test_any_window_is_fitted_exactly_by_trees_that_see_everything(kernel, stride, dilation, pads):
+def test_any_window_is_fitted_exactly_by_trees_that_see_everything(
+    split_values, kernel, stride, dilation, pads
+):
     builder = ImageGraphBuilder([7, 6, 2], "INT2")
     windows = builder.window(builder.pad("x", pads), kernel, stride, dilation)
     model = builder.finish(builder.mvau(windows, 4, activation="UINT3"))
     config = LutmuConfig(
-        layers="all", codebook_length=1, tree_depth=3, table_bits=14, split_values="shared"
+        layers="all", codebook_length=1, tree_depth=3, table_bits=14, split_values=split_values
     )
     replaced = model.transform(SubstituteMVAU(config, builder.samples(600)))
     x = builder.samples(3)

@@ -26,9 +26,15 @@ def spread_over_positions(shared: Trees, x: np.ndarray, positions: int) -> Trees
     again = np.tril(same, -1).any(axis=2)
     values = np.where(again[:, levels], shared.split_values, middles[:, levels])
 
-    reach = SPREAD * read.std(axis=0) / same.sum(axis=2)
+    # Each further reading of a channel halves the gaps between its split values. Where the tree
+    # tells all of its values apart, there are no gaps left to spread over.
+    cells = 2 ** same.sum(axis=2)
+    reach = 2 * SPREAD * read.std(axis=0) / cells * (np.ptp(read, axis=0) >= cells)
     lowest, highest = np.quantile(read, [_RAREST, 1 - _RAREST], axis=0, method="nearest")
     lowest, highest = lowest[:, levels], np.maximum(highest - 1, lowest)[:, levels]
+    finely = cells[:, levels] > 2  # such a tree has split values to spare for the rare ends
+    lowest = np.where(finely, np.minimum(lowest, values), lowest)
+    highest = np.where(finely, np.maximum(highest, values), highest)
     first, last = (np.clip(values + side * reach[:, levels], lowest, highest) for side in (-1, 1))
     by_channel = np.tile(np.linspace(0, 1, positions)[:, None], x.shape[1])
     shares = np.random.default_rng(0).permuted(by_channel, axis=0)[:, dims[:, levels]]
