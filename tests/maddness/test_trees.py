@@ -83,3 +83,11 @@ def test_tied_trees_take_the_dimension_that_serves_both():
     products = [Product(x, np.diag(gains)) for gains in ([1, 0.9, 0], [0, 0.9, 1])]
     assert [learn_trees(p, [np.arange(3)], 1).split_dims.item() for p in products] == [0, 2]
     assert [t.split_dims.item() for t in learn_tied_trees(products, [np.arange(3)], 1)] == [1, 1]
+
+
+@given(st.integers(2, 5), st.integers(-8, 0), st.data())
+def test_a_tree_on_one_input_gives_each_value_its_own_leaf_if_it_has_enough(depth, lowest, data):
+    count = data.draw(st.integers(4, 2**depth))
+    ever_rarer = np.repeat(lowest + np.arange(count), 1 + 2000 // 3 ** np.arange(count))
+    trees = learn_trees(Product(ever_rarer[:, None], np.ones((1, 2))), [np.arange(1)], depth)
+    assert len(np.unique(trees.encode(lowest + np.arange(count)[:, None]))) == count

@@ -52,6 +52,20 @@ class _Sapling:
         self.split_values += (self._lowest + (cuts + 1) * self._bin_width - 1).tolist()
 
 
+def _bisecting_values(lowest: int, highest: int, depth: int) -> list[int]:
+    """Split values, root first, that halve the range at each level."""
+    spans, values = [(lowest, highest)], []
+    for _ in range(depth):
+        middles = [(low + high) // 2 for low, high in spans]
+        values += middles
+        spans = [
+            half
+            for (low, high), middle in zip(spans, middles, strict=True)
+            for half in ((low, middle), (min(middle + 1, high), high))
+        ]
+    return values
+
+
 def learn_trees(
     product: Product,
     blocks: Sequence[np.ndarray],
@@ -92,6 +106,11 @@ def learn_tied_trees(
             for sapling in saplings:
                 sapling.split(dim)
         values[:, book] = [sapling.split_values for sapling in saplings]
+        # Greedy splits lean towards the common values, and run out of levels for the rare ones.
+        # A tree on one input that has a leaf for each of its values can be exact instead.
+        for own, (lowest, highest) in zip(values, ranges, strict=True):
+            if len(block) == 1 and 2 < highest - lowest < 2**depth:
+                own[book] = _bisecting_values(lowest, highest, depth)
     return [Trees(dims, split_values) for split_values in values]
 
 
