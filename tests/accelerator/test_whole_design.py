@@ -10,13 +10,16 @@ from qonnx.core.datatype import DataType
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.accelerator.assemble import assemble
-from finn_lutmu.accelerator.files import write_design
+from finn_lutmu.accelerator.channelwise import Pool
+from finn_lutmu.accelerator.files import library, write_design
 from finn_lutmu.accelerator.plumbing import Fifo
 from finn_lutmu.accelerator.sizing import run_design
-from finn_lutmu.accelerator.stage import NoHardware
+from finn_lutmu.accelerator.stage import NoHardware, Stream
+from finn_lutmu.accelerator.windows import Axis
 from finn_lutmu.checks.builds import read_manifest
 from finn_lutmu.checks.whole_design import simulate_design
 from finn_lutmu.cli import main
+from finn_lutmu.eda import yosys
 from finn_lutmu.eda.tools import ToolFailure
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.model_files import load_model
@@ -70,6 +73,17 @@ def test_a_design_with_a_shortcut_is_verified_and_counted(residual, tmp_path, ca
     assert (
         f"{whole['cycles_per_frame']:,} cycles a frame" in (out / "report/lutmu.html").read_text()
     )
+
+
+def test_a_pools_single_port_memory_is_counted(tmp_path):
+    rows = columns = Axis(32, kernel=2, stride=2)
+    pool = Pool(Stream(DataType["UINT4"], 8, 8 * 32 * 32), rows, columns, DataType["UINT4"], None)
+    pool.name = "pool"
+    write_texts(tmp_path, library() | pool.files())
+    (cells,) = yosys.synthesise(tmp_path, ["pool"])
+    stored_bits = 16 * 64 * 4
+    assert stored_bits / 64 < cells.lut < 300
+    assert cells.ff < 100
 
 
 def test_no_fifo_is_deeper_than_the_rate_needs(residual):
