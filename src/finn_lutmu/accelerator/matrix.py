@@ -79,9 +79,9 @@ class ExactUnit(Stage):
     def __init__(
         self, source: Stream, weights: Weights, simd: int, pe: int, holds_word: bool
     ) -> None:
-        self._weights, self._simd, self._pe, self._holds_word = weights, simd, pe, holds_word
-        self._steps, self._passes = len(weights.values) // simd, weights.values.shape[1] // pe
-        self._cycles = source.words * (self._passes if holds_word else 1)
+        self.weights, self.simd, self.pe, self.holds_word = weights, simd, pe, holds_word
+        self._steps, self.passes = len(weights.values) // simd, weights.values.shape[1] // pe
+        self._cycles = source.words * (self.passes if holds_word else 1)
         super().__init__([source], [Stream(weights.datatype, pe, self._cycles // self._steps)])
 
         values = weights.values.astype(np.int64)
@@ -89,7 +89,7 @@ class ExactUnit(Stage):
         self._offset = max(self._shift, -int(values.min()))
         self._stored = (values + self._offset) >> self._shift
         self._bits = max(1, int(self._stored.max()).bit_length())
-        self._block_ram = rom_prefers_block_ram(self._steps * self._passes, simd * pe * self._bits)
+        self._block_ram = rom_prefers_block_ram(self._steps * self.passes, simd * pe * self._bits)
         levels = weights.activation.thresholds.shape[1].bit_length() if weights.activation else 0
         # The ROM, the products, the tree, the accumulators, the offset and the thresholds.
         latency = 1 + self._block_ram + 1 + (simd - 1).bit_length() + 1 + 1 + levels
@@ -97,23 +97,23 @@ class ExactUnit(Stage):
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
         steps = inputs[0].taken
-        if self._holds_word:
-            firsts = ends_of_runs(self._cycles, self._passes) - self._passes + 1
-            steps = _steps_on_words(timing, inputs[0], self._cycles, firsts, self._passes)
+        if self.holds_word:
+            firsts = ends_of_runs(self._cycles, self.passes) - self.passes + 1
+            steps = _steps_on_words(timing, inputs[0], self._cycles, firsts, self.passes)
         through_pipeline(timing, steps, outputs[0], *self._queue)
 
     def _finish(self, bits: int) -> dict[str, Any]:
         """The module's sum is `(accumulator - constant) / scale`, plus half of its range."""
-        weights, half = self._weights, 2 ** (bits - 1)
+        weights, half = self.weights, 2 ** (bits - 1)
         scale, offset = (1, 0) if weights.counts_bits else unsigned_form(self.inputs[0].datatype)
         constants = offset * weights.values.astype(np.int64).sum(axis=0)
         if activation := weights.activation:
             bounds = (
                 np.ceil((activation.thresholds.astype(float) - constants[:, None]) / scale) + half
             )
-            return activation_parameters(activation, bounds, self._pe, bits)
+            return activation_parameters(activation, bounds, self.pe, bits)
         width = weights.datatype.bitwidth()
-        offsets = ((constants - scale * half) % 2**width).reshape(self._passes, self._pe).T
+        offsets = ((constants - scale * half) % 2**width).reshape(self.passes, self.pe).T
         return {
             "OUTPUT_BITS": width,
             "OUTPUT_SHIFT": scale - 1,
@@ -121,7 +121,7 @@ class ExactUnit(Stage):
         }
 
     def parameters(self) -> dict[str, Any]:
-        source, weights = self.inputs[0], self._weights
+        source, weights = self.inputs[0], self.weights
         one_bit = 1 in (source.bits, self._bits)
         product_bits = source.bits + self._bits - one_bit
         packs = not (one_bit or weights.depthwise or product_bits <= _WIDEST_LUT_PRODUCT)
@@ -132,12 +132,12 @@ class ExactUnit(Stage):
         sum_bits = max(product_bits, largest.bit_length() + 1)
         return {
             "STEPS": self._steps,
-            "PASSES": self._passes,
-            "SIMD": self._simd,
-            "PE": self._pe,
+            "PASSES": self.passes,
+            "SIMD": self.simd,
+            "PE": self.pe,
             "DEPTHWISE": int(weights.depthwise),
             "XNOR": int(weights.counts_bits),
-            "HOLDS_WORD": int(self._holds_word),
+            "HOLDS_WORD": int(self.holds_word),
             "INPUT_BITS": source.bits,
             "SIGNED_INPUT": source.signed,
             "WEIGHT_BITS": self._bits,
@@ -152,8 +152,8 @@ class ExactUnit(Stage):
         }
 
     def files(self) -> dict[str, str]:
-        tiles = self._stored.reshape(self._steps, self._simd, self._passes, self._pe).transpose(
+        tiles = self._stored.reshape(self._steps, self.simd, self.passes, self.pe).transpose(
             2, 0, 1, 3
         )
-        rows = rtl_sources.rom_text(tiles, self._bits, self._simd * self._pe)
+        rows = rtl_sources.rom_text(tiles, self._bits, self.simd * self.pe)
         return {**super().files(), f"{self.name}_weights.dat": rows}

@@ -1,0 +1,45 @@
+"""The trained networks that come with the package."""
+
+import json
+from importlib import resources
+
+import pytest
+
+from finn_lutmu.build_flows.shipped import SHIPPED
+from finn_lutmu.cli import main
+from finn_lutmu.data.embedded import write_embedded_digits
+
+
+def built(flow, out, *options):
+    assert main(["build", flow, "--trained", "--out", str(out), *map(str, options)]) == 0
+    return json.loads((out / "report/lutmu.json").read_text())
+
+
+def test_they_take_at_most_8_mb():
+    folder = resources.files("finn_lutmu.build_flows")
+    assert sum(len((folder / f"trained_{flow}.zip").read_bytes()) for flow in SHIPPED) <= 8e6
+
+
+def test_sfc_reads_digits_with_no_training(tmp_path):
+    write_embedded_digits(digits := tmp_path / "digits.npz")
+    report = built("sfc", tmp_path, "--data", digits)
+    assert min(report["accuracy"].values()) > 0.95
+    assert report["hardware"]["lutmu"]["cycles"] == 8
+    assert not list(tmp_path.glob("checkpoints/*.pt"))
+
+
+def test_resnet9_needs_no_data_and_then_claims_no_accuracy(tmp_path):
+    report = built("resnet9", tmp_path)
+    assert report["accuracy"] == {"base": None, "lutmu": None}
+    codebooks = [layer["codebooks"] for layer in report["layers"]]
+    assert codebooks == [None, 72, 144, 144, 144, 288, 288, 288, None]
+    assert report["hardware"]["lutmu"]["cycles"] <= 200e6 / 6565
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [("resnet18", "--trained is for sfc and resnet9"), ("resnet9 --width 8", "--width does not")],
+)
+def test_what_was_not_trained_is_refused(arguments, message, tmp_path, capsys):
+    assert main(["build", *arguments.split(), "--trained", "--out", str(tmp_path)]) == 2
+    assert message in capsys.readouterr().err
