@@ -1,12 +1,15 @@
 """Fine-tunes one model under several settings, and prints each one's validation accuracy.
 
 A variant is a comma-separated list of options or tuning constants, such as
-`loss=both,bump_width=1`; `default` changes nothing. The test split is never touched.
+`loss=both,bump_width=1`; `default` changes nothing. `no_muon` trains everything with AdamW, and
+`no_mallopt` leaves the allocator alone. The test split is never touched.
 """
 
 import argparse
 import dataclasses
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import yaml
 
@@ -17,6 +20,8 @@ from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.datasets import dataset_for
 from finn_lutmu.graph.model_files import load_model
 from finn_lutmu.steps.trial_build import to_hardware_layers
+from finn_lutmu.training import loop, memory
+from finn_lutmu.training.optimiser import Optimiser, Trained
 from finn_lutmu.transformations import SubstituteMVAU
 
 TUNING_KEYS = {field.name for field in dataclasses.fields(Tuning)}
@@ -31,8 +36,19 @@ FIT_KEYS |= {
 }
 
 
+def adamw_alone(trained: list[Trained], weight_decay: float) -> Optimiser:
+    return Optimiser([dataclasses.replace(entry, rule=None) for entry in trained], weight_decay)
+
+
+PATCHES = {
+    "default": nullcontext(),
+    "no_muon": mock.patch.object(loop, "Optimiser", adamw_alone),
+    "no_mallopt": mock.patch.object(memory, "_KEEPING", {}),
+}
+
+
 def parse(variant: str, defaults: Tuning) -> tuple[LutmuConfig, Tuning]:
-    pairs = [] if variant == "default" else [pair.split("=") for pair in variant.split(",")]
+    pairs = [] if variant in PATCHES else [pair.split("=") for pair in variant.split(",")]
     values = {key: yaml.safe_load(value) for key, value in pairs}
     constants = {key: values.pop(key) for key in TUNING_KEYS & values.keys()}
     return LutmuConfig(**values), dataclasses.replace(defaults, **constants)
@@ -57,7 +73,8 @@ def main() -> None:
         key = config.model_dump_json(include=FIT_KEYS)
         if key not in fits:
             fits[key] = exact.transform(SubstituteMVAU(config))
-        _, record = FineTuning(exact, data, config, tuning).run(fits[key])
+        with PATCHES.get(variant, nullcontext()):
+            _, record = FineTuning(exact, data, config, tuning).run(fits[key])
         last = record["curve"][-1]["validation"]
         print(
             f"{variant}: fitted {record['fitted']:.2%}, last epoch {last:.2%}, "

@@ -46,11 +46,13 @@ _SLICES = 6, 12  # columns. Two, three or six of them fill their DSPs
 _FEWEST_COLUMNS = 16
 
 
-def network_of(path: Path) -> ModelWrapper:
+def network_of(path: Path, exact: bool) -> ModelWrapper:
     model = load_model(path)
     if not is_trainable(model):
         return trial_build.to_hardware_layers(model)
     trainable = Trainable.from_model(model)
+    if exact:
+        return trainable.exact
     for node in trainable.network.get_nodes_by_op_type("LUTMU"):
         getCustomOp(node).set_nodeattr("preferred_impl_style", "rtl")
     return apply_exact_passes(trainable.network, trainable.options)
@@ -142,8 +144,9 @@ def main() -> None:
     parser.add_argument("model", type=Path)
     parser.add_argument("name", help="for the plot's legend, with the model's accuracy")
     parser.add_argument("rates", type=int, nargs="+", help="frames a second at 200 MHz")
+    parser.add_argument("--exact", action="store_true", help="take a trainable file's base")
     arguments = parser.parse_args()
-    network = network_of(arguments.model)
+    network = network_of(arguments.model, arguments.exact)
     for rate in arguments.rates:
         row = measure(network, replace(FLOWS["resnet9"].target, fps=rate))
         rows = json.loads(ROWS.read_text()) if ROWS.is_file() else {}

@@ -13,7 +13,7 @@ from finn_lutmu.graph.layers import TRAINING_RECORD, training_record
 
 
 class FineTune(Transformation):
-    """Train tables, split values, thresholds and exact weights. Apply it before pruning.
+    """Train tables, thresholds and exact weights. Apply it before pruning.
 
     The result is never worse on validation data than the model given.
 

@@ -1,5 +1,5 @@
-# The resnet9 flow's options, with one epoch.
+# The resnet9 flow's options, with the short schedule of the ablations.
 tie_split_dims: true
 shift_pixels: 2
 flip: true
-epochs: 1
+epochs: 3

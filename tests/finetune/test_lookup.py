@@ -24,7 +24,6 @@ def soft_trees(dims, values, widths):
     return SoftTrees(
         torch.tensor(dims),
         torch.tensor(values[:, nodes_on_paths(dims.shape[1])]),
-        torch.zeros(every.shape, requires_grad=True),
         torch.tensor(widths, dtype=torch.float32),
         torch.tensor(sides_of_decisions(every, values)),
     )
@@ -53,7 +52,7 @@ def results(look_up, seed, depth, count, columns, top, geometry, by_level, batch
         for window in x.view().reshape(len(sums), -1, 9)[:20].tolist()
     ]
     assert torch.equal(sums[:20], table[torch.arange(len(table)), torch.tensor(leaves)].sum(1))
-    return [sums.detach(), table.grad, image.grad, trees.shifts.grad]
+    return [sums.detach(), table.grad, image.grad]
 
 
 def assert_alike(*case):

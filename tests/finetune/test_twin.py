@@ -7,7 +7,6 @@ from finn.transformation.streamline.round_thresholds import RoundAndClipThreshol
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuConfig, LutmuError
-from finn_lutmu.finetune.tuning import Tuning
 from finn_lutmu.finetune.twin import Twin
 from finn_lutmu.transformations import PruneUnreadChannels, SubstituteMVAU
 from tests.image_networks import random_residual_network
@@ -21,11 +20,7 @@ def evaluate(twin, x):
 
 def stir(twin, x):
     """A few large steps towards nothing in particular, which move every parameter."""
-    # Split values are rounded to whole steps, so they need a longer way to show that they moved.
-    named = twin.train().named_parameters()
-    optimiser = torch.optim.Adam(
-        {"params": p, "lr": 0.3 if "moves" in n else 0.1} for n, p in named
-    )
+    optimiser = torch.optim.Adam(twin.train().parameters(), 0.1)
     target = torch.randint(5, (len(x),), generator=torch.Generator().manual_seed(0))
     for _ in range(8):
         optimiser.zero_grad()
@@ -62,13 +57,13 @@ def test_evaluation_equals_finn_on_residual_graphs(seed, convolution):
     check_twin(*random_residual_network(seed), config)
 
 
-def test_every_kind_of_parameter_is_trained_within_its_datatype():
+def test_all_but_the_trees_is_trained_within_its_datatype():
     before, after = check_twin(*random_mlp("shared thresholds"), LutmuConfig())
     for old, new in zip(before.graph.node, after.graph.node, strict=True):
         for place in range(1, len(old.input)):
             values = after.get_initializer(new.input[place])
-            is_split_dims = old.op_type == "LUTMU" and place == 2
-            assert np.array_equal(before.get_initializer(old.input[place]), values) == is_split_dims
+            is_tree = old.op_type == "LUTMU" and place in (2, 3)
+            assert np.array_equal(before.get_initializer(old.input[place]), values) == is_tree
             assert all(map(after.get_tensor_datatype(new.input[place]).allowed, values.ravel()))
 
 
@@ -85,17 +80,6 @@ def test_only_a_wide_last_layer_is_slowed(width, share):
     twin = Twin(model.transform(SubstituteMVAU(LutmuConfig(), builder.samples(50))))
     first, last = (layer.rates()[0].share for layer in (twin.layers[0], twin.layers[-1]))
     assert last == first * share
-
-
-def test_a_margin_changes_no_gradient_after_the_last_lookup():
-    model, builder = random_mlp("stand-alone thresholds", (24, 32, 32, 32, 6))
-    model = model.transform(SubstituteMVAU(LutmuConfig(layers="MVAU_1"), builder.samples(200)))
-    x, gradients = torch.from_numpy(builder.samples(64)), []
-    for margin in (0.0, 0.5):
-        twin = Twin(model, Tuning(margin=margin)).train()
-        twin(x).square().sum().backward()
-        gradients.append([layer.rates()[0].parameter.grad for layer in twin.layers])
-    assert [torch.equal(*pair) for pair in zip(*gradients, strict=True)] == [False] * 2 + [True] * 5
 
 
 def test_an_op_that_stops_gradients_is_named():

@@ -53,13 +53,12 @@ class TrainableActivation(nn.Module):
     variance: Tensor
     levels_per_deviation: Tensor
 
-    def __init__(self, activation: Activation, whole_inputs: bool, margin: float = 0.0) -> None:
+    def __init__(self, activation: Activation, whole_inputs: bool) -> None:
         super().__init__()
         self._initial, self._whole_inputs = activation, whole_inputs
         self._calibrated = False
         channels, self._steps = activation.thresholds.shape
-        beyond = margin * self._steps
-        self._stairs = Stairs(self._steps, 0.5 - beyond, self._steps + 0.5 + beyond)
+        self._stairs = Stairs(self._steps, 0.5, self._steps + 0.5)
         self.log_gain = nn.Parameter(torch.zeros(channels))
         self.bias = nn.Parameter(torch.zeros(channels))
         for name in ("mean", "variance", "levels_per_deviation"):

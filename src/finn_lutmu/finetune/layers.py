@@ -67,7 +67,7 @@ class TwinThresholding(TwinLayer):
         super().__init__()
         self._shape, self._tuning = op.batch_shape(op.outputs[0]), tuning
         whole_inputs = op.model.get_tensor_datatype(op.inputs[0]).is_integer()
-        self.activation = TrainableActivation(op.activation, whole_inputs, tuning.margin)
+        self.activation = TrainableActivation(op.activation, whole_inputs)
 
     def sums(self, x: Value) -> Tensor:
         return unfolded(x).reshape(self._shape)
@@ -91,7 +91,7 @@ class TwinExactLayer(TwinLayer):
             self.weights = Integers(weights, *op.weight_range)
         self.weights.requires_grad_(tuning.weight_rate > 0)
         if op.activation:
-            self.activation = TrainableActivation(op.activation, True, tuning.margin)
+            self.activation = TrainableActivation(op.activation, True)
 
     def _matrix(self) -> Tensor:
         return 2 * self.weights() - 1 if self._bipolar else self.weights()

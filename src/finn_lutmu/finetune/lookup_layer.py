@@ -34,7 +34,7 @@ class TwinLookupLayer(TwinLayer):
         if isinstance(unit.finish, Activation):
             thresholds = np.ceil(unit.finish.thresholds) + lift[:, None]
             lifted = replace(unit.finish, thresholds=thresholds)
-            self.activation = TrainableActivation(lifted, True, tuning.margin)
+            self.activation = TrainableActivation(lifted, True)
         else:
             self._offsets = unit.finish.offsets - lift * 2**unit.finish.shift
             self._offset_unit = 2**unit.finish.shift * top
@@ -56,7 +56,6 @@ class TwinLookupLayer(TwinLayer):
         rule = partial(TableMuon, leaf_share=tuning.leaf_share)
         rates = [
             Trained(self.table.latent, tuning.table_rate, rule),
-            Trained(self.trees.moves, tuning.split_rate),
             *self._activation_rates(tuning),
         ]
         return rates if self.activation else [*rates, Trained(self.offset_moves, tuning.norm_rate)]
@@ -65,7 +64,6 @@ class TwinLookupLayer(TwinLayer):
         if self.activation and self._tuning.table_spread:
             self.table.draw_towards(self._tuning.table_spread)
         self.table.constrain()
-        self.trees.constrain()
 
     def write_back(self, op: LookupLayer, columns: np.ndarray) -> None:
         whole, table = op.unit, exported(self.table()).astype(np.int32)

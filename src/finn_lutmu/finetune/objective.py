@@ -62,7 +62,7 @@ class TwinObjective(Objective):
             self._teacher_share = 1.0  # the targets are those of outputs that no gradient leaves
         state = self.twin.state_dict()
         self._integers = [value.numpy().copy() for name, value in state.items() if "latent" in name]
-        self._trees = [value.numpy().copy() for name, value in state.items() if "initial" in name]
+        self._trees = [value.numpy().copy() for name, value in state.items() if "midpoint" in name]
 
         # Streamlining may have dropped the scores' scale, so the softmax gets one of its own.
         self.log_sharpness = nn.Parameter(torch.zeros(()), requires_grad=self._classifies)

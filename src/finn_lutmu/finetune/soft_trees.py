@@ -19,7 +19,6 @@ class SoftTrees(NamedTuple):
 
     dims: Tensor  # (trees, depth): the channel that each level reads
     values: Tensor  # (codebooks, leaves, depth): the split values on the way to each leaf
-    shifts: Tensor  # (codebooks, depth): trained, and added to all split values of a level
     widths: Tensor  # (trees, depth): half the base of each level's triangle
     sides: Tensor  # (codebooks, leaves, depth, 2): the leaves left and right of each decision
 
@@ -54,7 +53,6 @@ def look_up_densely(x: Windows, trees: SoftTrees, table: Tensor) -> Tensor:
     """(windows, outputs), as a product of one-hot codes and the table."""
     books, depth = torch.arange(len(table), device=table.device), trees.dims.shape[1]
     read = x.over(x.image[..., trees.dims.flatten()]).unfold().reshape(-1, len(table), depth)
-    read = read - trees.shifts
     leaves = torch.zeros(read.shape[:2], dtype=torch.int64, device=table.device)
     for level in range(depth):
         right = read[..., level] > trees.values[books, leaves, level]

@@ -59,7 +59,7 @@ class _Nibble:
         self.read = torch.empty(layer.groups, len(x), LANES).numpy()
         tree_kernels.gather_inputs(x, self.dims, self.read)
 
-        values = _array(trees.values + trees.shifts[:, None])[..., self.levels]
+        values = _array(trees.values)[..., self.levels]
         self.rounds = 0 if (values == values[:, :1]).all() else len(self.levels)
         by_slot = np.full(
             (layer.groups * layer.positions * GROUP, layer.leaves, NIBBLE), _NEVER, "f"
@@ -155,25 +155,20 @@ class _Layer:
         in_parts(spread, len(books), self.work)
         return by_table[..., : self.table.shape[2]]
 
-    def by_decisions(self, gradient: np.ndarray, unit: float) -> tuple[Tensor, Tensor]:
-        """The gradients of the image and of the shifts."""
+    def by_image(self, gradient: np.ndarray, unit: float) -> Tensor:
         by_image = torch.from_numpy(_aligned(self.image_shape, np.float32))
-        by_shifts = torch.empty(len(self.slots), self.depth)
         for nibble in self.nibbles:
-            by_read, by_lane = self._through(nibble, gradient, unit)
+            by_read = self._through(nibble, gradient, unit)
             tree_kernels.scatter_inputs(by_read, nibble.dims, by_image.flatten(0, -2).numpy())
-            by_level = by_lane.reshape(-1, NIBBLE)[self.slots, : len(nibble.levels)]
-            by_shifts.numpy()[:, nibble.levels] = by_level
-        return by_image, by_shifts
+        return by_image
 
-    def _through(self, nibble: _Nibble, gradient: np.ndarray, unit: float) -> list[np.ndarray]:
+    def _through(self, nibble: _Nibble, gradient: np.ndarray, unit: float) -> np.ndarray:
         (packed, coarseness), sides = self._coarse, nibble.sides()
         shape = self.panels, len(sides), self.leaves, 32 * (self.width // STEP + 1)
         differences = torch.empty(shape, dtype=torch.int8).numpy()
         self.kernels.take_differences(packed.view(np.int8), sides, differences)
         triangles = nibble.triangles(unit * coarseness)
         by_read = _aligned(nibble.read.shape, np.float32)
-        by_lane = _aligned((self.groups, self.positions, LANES), np.float32)
 
         def pass_back(part: slice) -> None:
             self.kernels.decision_gradients(
@@ -183,30 +178,27 @@ class _Layer:
                 part.start,
                 (nibble.read[part], self.sources, nibble.values[part], triangles[part]),
                 by_read[part],
-                by_lane[part],
             )
 
         in_parts(pass_back, self.groups, self.work)
-        return [by_read, by_lane]
+        return by_read
 
 
 class _SparseLookup(torch.autograd.Function):
     @staticmethod
-    def forward(
-        context: Any, image: Tensor, shifts: Tensor, table: Tensor, layer: _Layer
-    ) -> Tensor:
+    def forward(context: Any, image: Tensor, table: Tensor, layer: _Layer) -> Tensor:
         context.layer = layer
         return layer.sums()
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        layer, decides = context.layer, any(context.needs_input_grad[:2])
+        layer = context.layer
         gradient = as_bytes(gradients[0], None, layer.panels * layer.width)
-        by_decisions = layer.by_decisions(*gradient) if decides else (None, None)
+        by_image = layer.by_image(*gradient) if context.needs_input_grad[0] else None
         del context.layer
-        return *by_decisions, layer.by_table(*gradient), None
+        return by_image, layer.by_table(*gradient), None
 
 
 def look_up_sparsely(x: Windows, trees: SoftTrees, table: Tensor) -> Tensor:
     """As `look_up_densely`, with the gradient of the sums rounded to 8 bits."""
-    return _SparseLookup.apply(x.image, trees.shifts, table, _Layer(x, trees, table))
+    return _SparseLookup.apply(x.image, table, _Layer(x, trees, table))

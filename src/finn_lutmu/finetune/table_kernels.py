@@ -175,7 +175,6 @@ def table_kernels(width: int, leaves: int) -> TableKernels:
         first_group: int,
         trees: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
         by_read: np.ndarray,
-        by_shift: np.ndarray,
     ) -> None:
         """What each decision costs, as the gradient times its difference, passed to its input."""
         read, sources, values, triangles = trees
@@ -217,7 +216,6 @@ def table_kernels(width: int, leaves: int) -> TableKernels:
                     values[group, position],
                     triangles[group],
                     by_read[group],
-                    by_shift[group, position],
                 )
 
     return TableKernels(pack, add_rows, spread_gradient, take_differences, decision_gradients)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from finn_lutmu.maddness.vectors import add_to, filled, greater_bits, joined, load, maximum, store
+from finn_lutmu.maddness.vectors import add_to, filled, greater_bits, joined, load, maximum
 
 GROUP = 4  # trees that are walked side by side
 NIBBLE = 4  # levels of each that are decided at once
@@ -91,19 +91,15 @@ def pass_through_decisions(
     values: np.ndarray,
     triangle: np.ndarray,
     by_read: np.ndarray,
-    by_shift: np.ndarray,
 ) -> None:
     """Add the gradients of one group at one position: each decision's cost times its slope.
 
     `triangle` is (2, lanes): the slope at the split value, and how fast it falls with distance.
     """
     peak, fall = load(triangle, 0, LANES), load(triangle, LANES, LANES)
-    zeros = total = filled(np.float32(0), LANES)
+    zeros = filled(np.float32(0), LANES)
     for row in range(len(pixels)):
         at = pixels[row] * LANES
         distance = load(read, at, LANES) - _values_at(values, np.int64(codes[row]))
         slope = maximum(peak - fall * maximum(distance, zeros - distance), zeros)
-        pull = load(costs, row * LANES, LANES) * slope
-        add_to(by_read, at, pull)
-        total -= pull
-    store(by_shift, 0, load(by_shift, 0, LANES) + total)
+        add_to(by_read, at, load(costs, row * LANES, LANES) * slope)

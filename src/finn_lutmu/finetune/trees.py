@@ -1,4 +1,4 @@
-"""The trainable stand-in for a LUT-MU's trees."""
+"""The twin's stand-in for a LUT-MU's trees."""
 
 from typing import Any
 
@@ -17,10 +17,10 @@ _CALIBRATION_ROWS = 16384
 
 
 class TwinTrees(nn.Module):
-    """The split values of one level move together, in standard deviations of its input."""
+    """Trees pass gradients to their inputs, and are not trained: the thresholds before them are."""
 
     dims: Tensor
-    initial_values: Tensor  # (trees, nodes), halfway between two values that an input can have
+    midpoints: Tensor  # (trees, nodes): split values, halfway between two that an input can have
     deviations: Tensor
     path_values: Tensor
     sides: Tensor
@@ -31,17 +31,15 @@ class TwinTrees(nn.Module):
         self._fitted, self._sharers = unit.trees, unit.positions
         self._positions = len(unit.table) // len(dims)
         self._step = 2 if kind == DataType["BIPOLAR"] else 1
-        self._range, self._calibrated = (kind.min(), kind.max() - 0.01), False
+        self._calibrated = False
         self._bump_width, self._input_dims = tuning.bump_width, unit.input_dims
         self.register_buffer("dims", torch.tensor(dims, dtype=torch.int64), persistent=False)
-        self.register_buffer("initial_values", to_tensor(unit.trees.split_values + self._step / 2))
+        self.register_buffer("midpoints", to_tensor(unit.trees.split_values + self._step / 2))
         self._trace_paths()
         self.register_buffer("deviations", torch.ones(dims.shape))
-        trained = kind.bitwidth() > 1 and tuning.split_rate > 0
-        self.moves = nn.Parameter(torch.zeros(unit.trees.split_dims.shape), requires_grad=trained)
 
     def _trace_paths(self) -> None:
-        values = np.tile(self.initial_values.cpu().numpy(), (self._sharers, 1))
+        values = np.tile(self.midpoints.cpu().numpy(), (self._sharers, 1))
         derived = {
             "path_values": to_tensor(values[:, nodes_on_paths(self._fitted.depth)]),
             "sides": torch.from_numpy(sides_of_decisions(self._input_dims, values)),
@@ -61,9 +59,6 @@ class TwinTrees(nn.Module):
         image = x.reshape(-1, 1, self._positions, x.shape[-1] // self._positions)
         return Windows(image, (1, self._positions), (1, 1), (1, 1))
 
-    def _units(self) -> Tensor:
-        return self.deviations.repeat(self._positions // self._sharers, 1)
-
     def forward(self, image: Tensor) -> SoftTrees:
         if self.training and not self._calibrated:
             rows = image.detach().flatten(0, -2)[:_CALIBRATION_ROWS]
@@ -71,21 +66,9 @@ class TwinTrees(nn.Module):
             self._calibrated = True
         # A narrower triangle would end before the nearest value that an input can have.
         widths = (self._bump_width * self.deviations).clamp(min=1.5 * self._step)
-        shifts = self.moves * self._units()
-        # Whole steps keep a split value halfway between two inputs, where rounding cannot tip it.
-        shifts = shifts.detach().round() + (shifts - shifts.detach())
-        shifts = shifts.repeat(self._sharers, 1)
-        return SoftTrees(self.dims, self.path_values, shifts, widths, self.sides)
-
-    def constrain(self) -> None:
-        """A level that moved out of its input's range would get no gradient to come back on."""
-        if self.moves.requires_grad:
-            values = self.path_values[: len(self.moves)]
-            least, most = self._range[0] - values.amax(1), self._range[1] - values.amin(1)
-            self.moves.data.clamp_(least / self._units(), most / self._units())
+        return SoftTrees(self.dims, self.path_values, widths, self.sides)
 
     def split_values(self) -> np.ndarray:
-        shifts = (self.moves.detach() * self._units()).round().cpu().numpy()
-        by_node = np.repeat(shifts, 2 ** np.arange(self._fitted.depth), axis=1)
-        values = self.initial_values.cpu().numpy() - self._step / 2 + by_node
+        """The fitted ones, unless a checkpoint of version 1 brought others."""
+        values = self.midpoints.cpu().numpy() - self._step / 2
         return values.astype(self._fitted.split_values.dtype)

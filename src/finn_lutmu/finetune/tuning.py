@@ -9,12 +9,11 @@ from finn_lutmu.graph.ops import plain_type
 
 @dataclass(frozen=True)
 class Tuning:
-    """The four rates are multiples of the learning rate.
+    """The three rates are multiples of the learning rate.
 
     Attributes:
         table_rate: for table entries, which are trained on a scale from -1 to 1.
         weight_rate: for the weights of exact layers, on the same scale.
-        split_rate: for split values, in standard deviations of the input that they split.
         norm_rate: for the gain and bias before each activation, in standard deviations of its sums.
         score_inputs: an exact last layer with more inputs than this learns slower, in proportion.
         leaf_share: the size of a leaf's own step, beside the step that it shares with all leaves
@@ -23,8 +22,6 @@ class Tuning:
             a table is drawn. It keeps the entries from piling up at the ends. 0 turns it off.
         bump_width: how far from a split value a decision still passes gradients, in standard
             deviations of its input.
-        margin: how far beyond either end an activation still passes gradients, as a share of its
-            range.
         teacher_share: the exact network's part in the target, with `loss: both`.
         teacher_spread: the standard deviation to which the exact network's scores are scaled.
         label_smoothing: the part of each label that is spread over all classes.
@@ -32,19 +29,17 @@ class Tuning:
 
     table_rate: float = 0.4
     weight_rate: float = 0.5
-    split_rate: float = 0.25
     norm_rate: float = 0.5
     score_inputs: int = 256
     leaf_share: float = 0.3
     table_spread: float = 0.0
     bump_width: float = 1.1
-    margin: float = 0.0
     teacher_share: float = 0.5
     teacher_spread: float = 3.0
     label_smoothing: float = 0.05
 
 
-_CONVOLUTIONAL = Tuning(table_rate=1.2, table_spread=0.37, bump_width=2.6, margin=0.2)
+_CONVOLUTIONAL = Tuning(table_rate=1.2, table_spread=0.37, bump_width=2.6)
 
 
 def is_convolutional(model: ModelWrapper) -> bool:

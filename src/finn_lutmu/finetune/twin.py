@@ -86,14 +86,12 @@ def _on_cpu(op: Op) -> Callable[..., Any]:
     return run
 
 
-def _tunings(graph: BatchGraph, ops: list[Op], tuning: Tuning) -> dict[Op, Tuning]:
-    # A margin helps the trees. In the exact layers after them it only makes gradients explode.
-    early = graph.ops_for(op.outputs[0] for op in ops if isinstance(op, LookupLayer))
-    tunings = {op: tuning if op in early else replace(tuning, margin=0.0) for op in ops}
+def _tunings(ops: list[Op], tuning: Tuning) -> dict[Op, Tuning]:
+    tunings = dict.fromkeys(ops, tuning)
     if ops and isinstance(last := ops[-1], ExactLayer) and not last.activation:
         # No normalisation follows, so a step moves its sums as far as the layer is wide.
         share = min(1.0, tuning.score_inputs / len(last.constant(last.WEIGHTS)))
-        tunings[last] = replace(tunings[last], weight_rate=tuning.weight_rate * share)
+        tunings[last] = replace(tuning, weight_rate=tuning.weight_rate * share)
     return tunings
 
 
@@ -128,7 +126,7 @@ class Twin(nn.Module):
         self.graph = BatchGraph(pruned)
         self.tensors, trainable = trained_tensors(self.graph, task), trainable_ops(self.graph, task)
         trained = [op for op in trainable if type(op) in _STAND_INS]
-        tunings = _tunings(self.graph, trained, tuning or Tuning())
+        tunings = _tunings(trained, tuning or Tuning())
         self._layers = {op: _STAND_INS[type(op)](op, tunings[op]) for op in trained}
         self.layers = nn.ModuleList(self._layers.values())
         self._runners: dict[Op, Callable[..., Any]] = {

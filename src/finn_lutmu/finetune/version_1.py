@@ -1,7 +1,7 @@
 """Takes up a fine-tuning run from a checkpoint of version 1.
 
-That version trained each node's split value on its own, and had another rule for the tables. So
-the split values are taken as they stand, and the optimiser starts with an empty memory.
+That version trained the split values, and had another rule for the tables. So the split values are
+taken as they stand, and the optimiser starts with an empty memory.
 """
 
 from dataclasses import replace
@@ -26,12 +26,11 @@ def _upgraded_module(module: dict[str, Any]) -> dict[str, Any]:
     module = dict(module)
     for trees in [key.removesuffix("dims") for key in module if key.endswith(".trees.dims")]:
         depth = module.pop(trees + "dims").shape[1]
-        moves, deviations = module[trees + "moves"], module[trees + "deviations"]
+        moves, deviations = module.pop(trees + "moves"), module[trees + "deviations"]
         by_node = deviations.repeat_interleave(2 ** torch.arange(depth), dim=1)
-        values = module[trees + "initial_values"]
+        values = module.pop(trees + "initial_values")
         moved = (values + moves * by_node).floor() + 0.5
-        module[trees + "initial_values"] = torch.where(moves == 0, values, moved)
-        module[trees + "moves"] = torch.zeros(len(moves), depth)
+        module[trees + "midpoints"] = torch.where(moves == 0, values, moved)
     return module
 
 
