@@ -1,6 +1,7 @@
 """Builds whole designs at some frame rates, simulates and counts them, and prints a row for each.
 
 MODEL is a lutmu_trainable.onnx, or a source model, which is then built with exact layers alone.
+It can also be the folder of a build that `lutmu verify` and `lutmu synth` have measured.
 Rows are added to out/whole_designs.json, which plot_designs.py draws.
 """
 
@@ -40,6 +41,7 @@ from finn_lutmu.unit.shape import divisors
 from finn_lutmu.util.atomic import write_json
 
 ROWS = Path("out/whole_designs.json")
+TARGET = FLOWS["resnet9"].target
 CELLS = "lut", "ff", "bram18", "dsp"
 _MOST_PRODUCTS = 1200  # in a cycle. A larger exact layer is counted from two slices of it
 _SLICES = 6, 12  # columns. Two, three or six of them fill their DSPs
@@ -101,20 +103,29 @@ def slice_of(unit: ExactUnit, pe: int) -> ExactUnit:
     return ExactUnit(unit.inputs[0], part, unit.simd, pe, unit.holds_word)
 
 
-def cells_of(stage: Stage) -> np.ndarray:
+def projects_of(stage: Stage) -> list[dict[str, str]]:
     is_large = isinstance(stage, ExactUnit) and stage.simd * stage.pe > _MOST_PRODUCTS
-    if not is_large or stage.pe <= _SLICES[1]:
-        return np.array(synthesise([project(stage)])[0])
-    small, large = np.array(synthesise([project(slice_of(stage, pe)) for pe in _SLICES]))
+    if is_large and stage.pe > _SLICES[1]:
+        return [project(slice_of(stage, pe)) for pe in _SLICES]
+    return [project(stage)]
+
+
+def cells_of(stage: Stage) -> np.ndarray:
+    counts = np.array(synthesise(projects_of(stage)))
+    if len(counts) == 1:
+        return counts[0]
+    small, large = counts
     return large + (large - small) * (stage.pe - _SLICES[1]) // (_SLICES[1] - _SLICES[0])
 
 
 def count(design: Design, built: set[str]) -> dict[str, dict[str, int]]:
     stages = [stage for stage in design.stages if stage.name in built]
-    glue = synthesise([project(stage) for stage in stages if stage.group == "glue"])
-    totals = {"glue": np.sum(glue, axis=0)}
-    for group in ("units", "exact"):
-        totals[group] = sum((cells_of(s) for s in stages if s.group == group), 0 * totals["glue"])
+    synthesise(
+        [files for stage in stages for files in projects_of(stage)]
+    )  # few runs, kept on disk
+    totals = {group: np.zeros(len(Synthesis._fields), int) for group in ("units", "exact", "glue")}
+    for stage in stages:
+        totals[stage.group] += cells_of(stage)
     totals["all"] = sum(totals.values())
     return {
         group: {key: int(getattr(Synthesis(*cells), key)) for key in CELLS}
@@ -139,21 +150,34 @@ def measure(network: ModelWrapper, target: Target) -> dict[str, object]:
     }
 
 
+def measured_before(build: Path) -> dict[str, object]:
+    design = json.loads((build / "report/lutmu.json").read_text())["accelerator"]
+    cycles, cells = design["cycles_per_frame"], {key: design[key] for key in CELLS}
+    fps = int(1e6 * TARGET.clock_mhz / cycles)
+    return {"cycles": cycles, "fps": fps, **design["parts"], "all": cells}
+
+
+def add_row(name: str, row: dict) -> None:
+    rows = json.loads(ROWS.read_text()) if ROWS.is_file() else {}
+    rows.setdefault(name, {})[str(row["fps"])] = row
+    write_json(ROWS, rows)
+    figures = row["fps"], *row["all"].values(), row["glue"]["lut"]
+    print(f"| {name} | {' | '.join(f'{n:,}' for n in figures)} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path)
     parser.add_argument("name", help="for the plot's legend, with the model's accuracy")
-    parser.add_argument("rates", type=int, nargs="+", help="frames a second at 200 MHz")
+    parser.add_argument("rates", type=int, nargs="*", help="frames a second at 200 MHz")
     parser.add_argument("--exact", action="store_true", help="take a trainable file's base")
     arguments = parser.parse_args()
+    if arguments.model.is_dir():
+        add_row(arguments.name, measured_before(arguments.model))
+        return
     network = network_of(arguments.model, arguments.exact)
     for rate in arguments.rates:
-        row = measure(network, replace(FLOWS["resnet9"].target, fps=rate))
-        rows = json.loads(ROWS.read_text()) if ROWS.is_file() else {}
-        rows.setdefault(arguments.name, {})[str(rate)] = row
-        write_json(ROWS, rows)
-        figures = row["fps"], *row["all"].values(), row["glue"]["lut"]
-        print(f"| {arguments.name} | {' | '.join(f'{n:,}' for n in figures)} |", flush=True)
+        add_row(arguments.name, measure(network, replace(TARGET, fps=rate)))
 
 
 if __name__ == "__main__":
