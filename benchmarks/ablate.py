@@ -1,8 +1,8 @@
 """Fine-tunes one model under several settings, and prints each one's validation accuracy.
 
 A variant is a comma-separated list of options or tuning constants, such as
-`loss=both,bump_width=1`; `default` changes nothing. `no_muon` trains everything with AdamW, and
-`no_mallopt` leaves the allocator alone. The test split is never touched.
+`loss=both,bump_width=1`; `default` changes nothing. `no_muon` trains everything with AdamW.
+The test split is never touched.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.datasets import dataset_for
 from finn_lutmu.graph.model_files import load_model
 from finn_lutmu.steps.trial_build import to_hardware_layers
-from finn_lutmu.training import loop, memory
+from finn_lutmu.training import loop
 from finn_lutmu.training.optimiser import Optimiser, Trained
 from finn_lutmu.transformations import SubstituteMVAU
 
@@ -43,7 +43,6 @@ def adamw_alone(trained: list[Trained], weight_decay: float) -> Optimiser:
 PATCHES = {
     "default": nullcontext(),
     "no_muon": mock.patch.object(loop, "Optimiser", adamw_alone),
-    "no_mallopt": mock.patch.object(memory, "_KEEPING", {}),
 }
 
 

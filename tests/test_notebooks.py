@@ -42,7 +42,7 @@ assert 0.4 < cut / whole < 0.6
     "4": """
 assert 0.1 < fitted[0]["accuracy"] < study.accuracy
 assert rows[0]["parameter_bits"] <= rows[1]["parameter_bits"] * 1.1
-assert rows[0]["accuracy"] < rows[1]["accuracy"]
+assert rows[0]["accuracy"] < rows[1]["accuracy"], rows
 """,
     "5": """
 ours = sorted((row["ii"], row["area"], row["folding"]) for row in best if "LUT-MU" in row["unit"])
@@ -82,6 +82,8 @@ def test_a_notebook_runs_and_shows_what_it_says(path, kernel):
 
     (parameters,) = (c for c in notebook.cells if "parameters" in c.metadata.get("tags", []))
     parameters.source = f"%reset -f\n{parameters.source}{SMALL}"
+    if path.stem == "4-accuracy":  # one epoch of these few digits is too short to beat the fit
+        parameters.source += "EPOCHS = 5"
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.name[0]]))
     client = NotebookClient(notebook, km=kernel, timeout=900)
     try:
