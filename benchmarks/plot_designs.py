@@ -20,7 +20,8 @@ def main() -> None:
             panel.plot(*zip(*points, strict=True), "o-", label=name)
         panel.axhline(room, color="grey", linestyle="--", label="all of an XCZU19EG")
         panel.set(xscale="log", xlabel="frames/s at 200 MHz, Verilator", ylabel=f"{label}, Yosys")
-        panel.set_yscale("symlog", linthresh=10)
+        panel.set_yscale("log")
+        panel.set_ylim(top=1.5 * room)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(PICTURE, dpi=90)
 
