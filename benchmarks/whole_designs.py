@@ -120,9 +120,8 @@ def cells_of(stage: Stage) -> np.ndarray:
 
 def count(design: Design, built: set[str]) -> dict[str, dict[str, int]]:
     stages = [stage for stage in design.stages if stage.name in built]
-    synthesise(
-        [files for stage in stages for files in projects_of(stage)]
-    )  # few runs, kept on disk
+    # Yosys is slow to start, so all go through it in a few runs. `cells_of` finds them on disk.
+    synthesise([files for stage in stages for files in projects_of(stage)])
     totals = {group: np.zeros(len(Synthesis._fields), int) for group in ("units", "exact", "glue")}
     for stage in stages:
         totals[stage.group] += cells_of(stage)
