@@ -5,6 +5,7 @@ import pytest
 import torch
 from qonnx.core.modelwrapper import ModelWrapper
 
+from finn_lutmu.build_flows import resnets
 from finn_lutmu.build_flows.pretrained import Preprocessing, adopt_weights
 from finn_lutmu.build_flows.resnets import ResNet
 from finn_lutmu.cli import main
@@ -40,7 +41,7 @@ def test_resnet9_trains_builds_and_verifies(digits, tmp_path):
 
 
 def test_the_papers_layers_are_replaced(digits, tmp_path):
-    """ResNet-50 takes FINN too many minutes for a test; test_streamlining has its blocks."""
+    """ResNet-50 takes FINN too many minutes for a test; the next test has its blocks."""
     flow, codebooks = "resnet18", [9, 9, 9, 9, 9, 1, 18]
     (tmp_path / "quick.yaml").write_text("fit_rows: 512\nepochs: 0")
     report = build(
@@ -49,6 +50,18 @@ def test_the_papers_layers_are_replaced(digits, tmp_path):
     replaced = [layer["codebooks"] for layer in report["layers"] if layer["replaced"]]
     assert sorted(replaced) == sorted(codebooks)
     assert all(layer["node"] for layer in report["layers"])
+    assert_pruned_equals_unpruned(tmp_path)
+
+
+def test_bottleneck_blocks_gain_from_fine_tuning(digits, tmp_path, monkeypatch):
+    """ResNet-50's flow, cut to three blocks: a projection, an identity and a strided shortcut."""
+    monkeypatch.setitem(resnets._BLOCKS, "resnet50", (2, 1))
+    monkeypatch.setitem(resnets._CODEBOOK_LENGTHS, "resnet50", ((8,) * 4, (8,) * 3, (8,) * 4))
+    (tmp_path / "digits.yaml").write_text("flip: false\nshift_pixels: 0\nfit_rows: 4096\nepochs: 3")
+    options = "--base-epochs", "4", "--backend", "rtl", "--config", str(tmp_path / "digits.yaml")
+    report = build("resnet50", tmp_path, digits, *options)
+    assert [layer["replaced"] for layer in report["layers"]] == [False, *[True] * 11, False]
+    assert report["training"]["kept"] > report["training"]["fitted"] + 0.1
     assert_pruned_equals_unpruned(tmp_path)
 
 
