@@ -41,8 +41,10 @@ class SubstituteMVAU(Transformation):
         plan = plan_layers(model, config)
         samples = self._samples(model)
         note_layers(model, plan)
-        for name, reason in plan.skipped.items():
-            say(f"{name} stays as it is: {reason}")
+        for reason in dict.fromkeys(plan.skipped.values()):
+            names = [name for name, why in plan.skipped.items() if why == reason]
+            others = f", like {len(names) - 1} more" if len(names) > 1 else ""
+            say(f"{names[0]} stays as it is{others}: {reason}")
 
         return fit_layers(model, plan.replaced, samples, config), False
 

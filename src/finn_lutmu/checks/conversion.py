@@ -23,6 +23,7 @@ from finn_lutmu.util.errors import LutmuError
 _MOST_SAMPLES, _MOST_BATCHES = 512, 4
 _ROUNDING = 1e-4  # of a tensor's largest value: what the order of a float32 sum can change
 _OUTPUT_TOLERANCE = 1e-3
+_ENCODINGS = ((1, 0), (2, -1), (0.5, 0.5))  # a bit is 0 and 1, or -1 and 1
 _LAYERS = ("Conv", "MatMul", "Gemm", "XnorPopcountMatMul", "AveragePool")
 
 
@@ -62,17 +63,19 @@ class _Guided:
         rivals = [levels for levels in self._candidates if levels.numel() == sizes]
         doubt = _ROUNDING * x.abs().max()
         low, high = x - doubt, x + doubt
-        for part in parts:
-            low, high = part.run(low), part.run(high)
+        for op in parts:
+            low, high = op.run(low), op.run(high)
         ties = low != high
+        steps = torch.as_tensor(parts[-1].step).expand(own.shape)  # type: ignore[attr-defined]
+        # Most rivals are other layers' levels, which a glance at a few values rules out.
+        glance = (..., *(slice(None, None, 7),) * min(2, own.dim() - 1))
         for levels in (form for rival in rivals for form in _layouts(rival, own.shape)):
-            for steps in (
-                levels,
-                2 * levels - 1,
-                (levels + 1) / 2,
-            ):  # a bit is 0 and 1, or -1 and 1
-                value = steps * parts[-1].step  # type: ignore[attr-defined]
-                if bool(((value >= low) & (value <= high)).all()):
+            for scale, offset in _ENCODINGS:
+                for part in (glance, ...):
+                    value = (scale * levels[part] + offset) * steps[part]
+                    if not bool(((value >= low[part]) & (value <= high[part])).all()):
+                        break
+                else:
                     return torch.where(ties, value, own)
         if rivals and self.departed is None:
             self.departed = parts[-1]

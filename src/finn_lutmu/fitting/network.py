@@ -9,6 +9,7 @@ from qonnx.transformation.infer_datatypes import InferDataTypes
 
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Samples
+from finn_lutmu.fitting.frontier import Frontier
 from finn_lutmu.fitting.narrow import narrow_exact_layers
 from finn_lutmu.fitting.observe import observe
 from finn_lutmu.fitting.plan import LayerPlan
@@ -47,11 +48,11 @@ def fit_layers(
             return predict_values(graph, probe, task_tensors(graph, "classes"))
 
     student, wanted, error = teacher, outputs(teacher), 0.0
+    frontiers = None if retrain else (Frontier(), Frontier())  # retraining changes earlier layers
+    rows, seed = config.fit_rows, config.seed
     for plan in plans if retrain else track(plans, "Fitting tables"):
         source = student if retrain else teacher
-        seen = observe(
-            student, source, plan.name, plan.positions, samples, config.fit_rows, config.seed
-        )
+        seen = observe(student, source, plan.name, plan.positions, samples, rows, seed, frontiers)
         stream = streams[find_layer(model, plan.name).output[0]]
         columns = surviving_columns(stream, seen.weights.shape[1], dims)
         replace_layer(model, plan, seen, dims[plan.name], columns)

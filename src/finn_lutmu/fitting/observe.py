@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from finn_lutmu.data.samples import Samples
+from finn_lutmu.fitting.frontier import Frontier
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import find_layer
 from finn_lutmu.graph.ops.matrix import ExactLayer
@@ -65,8 +66,12 @@ def observe(
     samples: Samples,
     rows: int,
     seed: int,
+    frontiers: tuple[Frontier, Frontier] | None = None,
 ) -> Observations:
-    """Inputs come from the student and targets from the teacher. In both the layer is exact."""
+    """Inputs come from the student and targets from the teacher. In both the layer is exact.
+
+    A caller that goes through the layers in order can keep `frontiers`, one for each network.
+    """
     own, exact = (ExactLayer(g.model, find_layer(g.model, name)) for g in (student, teacher))
     vectors = math.prod(own.attribute("numInputVectors", [1]))
     # Neighbouring pixels say much the same, so a large image gives only a share of its own.
@@ -77,11 +82,16 @@ def observe(
     def pick(available: int, count: int) -> np.ndarray:
         return np.sort(random.permutation(available)[:count])
 
+    def read(graph: BatchGraph, side: int, start: int, x: torch.Tensor, tensor: str) -> Value:
+        if frontiers is None:
+            return graph.trace(x, [tensor])[0]
+        return frontiers[side].trace(graph, (start, len(x)), x, tensor)
+
     batches, tree_inputs = [], []
     for start in range(0, len(samples), student.batch_size):
         inputs = torch.from_numpy(samples.inputs(slice(start, start + student.batch_size)))
-        x = own.as_vectors(student.trace(inputs, own.inputs)[0])
-        exact_x = x if teacher is student else teacher.trace(inputs, exact.inputs)[0]
+        x = own.as_vectors(read(student, 0, start, inputs, own.inputs[0]))
+        exact_x = x if teacher is student else read(teacher, 1, start, inputs, exact.inputs[0])
         chosen = pick(len(inputs) * vectors, len(inputs) * per_sample)
         targets = _as_rows(exact.accumulate(exact_x))[chosen]
         if isinstance(x, Windows) and positions > 1:

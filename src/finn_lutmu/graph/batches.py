@@ -39,11 +39,11 @@ class BatchGraph:
     def producer(self, tensor: str) -> Op | None:
         return next((op for op in self.ops if tensor in op.outputs), None)
 
-    def ops_for(self, tensors: Iterable[str]) -> list[Op]:
-        """The ops that these tensors depend on, in order."""
+    def ops_for(self, tensors: Iterable[str], known: Iterable[str] = ()) -> list[Op]:
+        """The ops that these tensors depend on, in order, from the `known` tensors on."""
         wanted, needed = set(tensors), []
         for op in reversed(self.ops):
-            if wanted.intersection(op.outputs):
+            if wanted.intersection(op.outputs).difference(known):
                 wanted.update(op.inputs)
                 needed.append(op)
         return needed[::-1]
@@ -53,11 +53,12 @@ class BatchGraph:
         x: Tensor,
         tensors: Sequence[str],
         runner: Callable[[Op], Callable[..., Any]] = lambda op: op.run,
+        known: dict[str, Value] | None = None,
     ) -> list[Value]:
         """The named tensors for a batch. `runner` can put something else in an op's place."""
-        ops = self.ops_for(tensors)
+        values: dict[str, Value] = {self.input: x, **(known or {})}
+        ops = self.ops_for(tensors, values)
         last_reader = {name: op for op in ops for name in op.inputs}
-        values: dict[str, Value] = {self.input: x}
         for op in ops:
             operands = [values[name] for name in op.inputs]
             results = runner(op)(*(operands if op.takes_windows else map(unfolded, operands)))
