@@ -37,7 +37,9 @@ def _text(value):
 
 def _members(value):
     for name, member in vars(value).items() if inspect.isclass(value) else ():
-        if inspect.isfunction(member) and member.__doc__ and not name.startswith("_"):
+        # matplotlib adds a method of its own to each subclass of Figure.
+        is_ours = inspect.isfunction(member) and member.__module__ == value.__module__
+        if is_ours and member.__doc__ and not name.startswith("_"):
             yield f"#### `{_call(name, member)}`\n\n{_text(member)}\n"
 
 

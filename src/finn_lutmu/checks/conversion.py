@@ -68,7 +68,7 @@ class _Guided:
         ties = low != high
         steps = torch.as_tensor(parts[-1].step).expand(own.shape)  # type: ignore[attr-defined]
         # Most rivals are other layers' levels, which a glance at a few values rules out.
-        glance = (..., *(slice(None, None, 7),) * min(2, own.dim() - 1))
+        glance: Any = (..., *(slice(None, None, 7),) * min(2, own.dim() - 1))
         for levels in (form for rival in rivals for form in _layouts(rival, own.shape)):
             for scale, offset in _ENCODINGS:
                 for part in (glance, ...):
