@@ -94,3 +94,14 @@ def test_an_mvau_that_cannot_meet_the_target_gets_the_fastest_folding_that_can_b
     op = getCustomOp(model.transform(FoldLayers(1, 8191, relax=False)).graph.node[0])
     assert op.get_exp_cycles() == 6  # SIMD 384 by PE 4; the next larger product is 2,304 weights
     assert op.get_instream_width(1) <= 8191
+
+
+@pytest.mark.parametrize(("inputs", "weight_width_max", "simd"), [(1152, 36, 2), (4608, 4, 6)])
+def test_a_long_slow_mvau_gets_the_least_simd_that_hls_takes(inputs, weight_width_max, simd):
+    builder = GraphBuilder([inputs], "UINT4")
+    model = builder.finish(builder.mvau("x", 8, weights="INT4"))
+    getCustomOp(model.graph.node[0]).set_nodeattr("preferred_impl_style", "hls")
+    model = model.transform(SpecializeLayers(PART)).transform(FoldLayers(10**6, weight_width_max))
+    op = getCustomOp(model.graph.node[0])
+    assert (op.get_nodeattr("SIMD"), op.get_nodeattr("PE")) == (simd, 1)
+    op.defines("ipgen")  # FINN's own check
