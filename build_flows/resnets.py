@@ -1,6 +1,7 @@
 """ResNet-18 and ResNet-50, with the paper's early layers replaced."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -18,6 +19,7 @@ from finn_lutmu.training.loop import Recipe
 from finn_lutmu.util.errors import LutmuError
 
 _FULL_WIDTH = 64
+_SMALL_IMAGE = 64  # pixels a side
 _BLOCKS = {"resnet18": (2, 2, 2, 2), "resnet50": (3, 4, 6, 3)}
 # The codebook length of each replaced convolution, block by block.
 _CODEBOOK_LENGTHS = {
@@ -114,24 +116,32 @@ def _setup(name: str, options: FlowOptions) -> Setup:
         return resnet
 
     epochs = 3 if options.trial else 30
-    # timm's weights are ten times the size of new ones.
-    rate = 0.01 if options.pretrained else 0.004
+    recipe = Recipe(options.epochs_for_base(epochs), 64, 0.004, augmentation, weight_decay=0.05)
+    # On small images a step's fixed cost is most of its time. Large batches share it, and Muon's.
+    large_batches = size <= _SMALL_IMAGE and not (options.trial or options.pretrained)
+    if large_batches:
+        recipe = replace(recipe, batch_size=256, learning_rate=0.01, weight_decay=0.1)
+    elif options.pretrained:  # timm's weights are ten times the size of new ones
+        recipe = replace(recipe, learning_rate=0.01)
     overrides = _replaced_layers(name)
     return Setup(
         network=network,
         input_shape=(3, size, size),
-        recipe=Recipe(options.epochs_for_base(epochs), 64, rate, augmentation, weight_decay=0.05),
+        recipe=recipe,
         config=LutmuConfig(
             layers=tuple(overrides),
             overrides=overrides,
             adapt_images=True,
             **resizing,
             epochs=epochs,
-            learning_rate=0.003,  # at the default, ResNet-50 ends far below its fit
+            # Most layers stay exact, and a high rate undoes what they have learnt.
+            learning_rate=0.003 if options.pretrained else 0.008,
+            batch_size=128 if large_batches else None,
             tie_split_dims=True,
             shift_pixels=augmentation.shift_pixels // 2,
             flip=augmentation.flip,
         ),
+        muon=large_batches,
     )
 
 
