@@ -103,10 +103,17 @@ def _render(*parts: Table | str) -> str:
     return "\n".join(line.rstrip() for line in capture.get().splitlines())
 
 
+def _why_exact(layers: list[dict[str, Any]]) -> Iterator[str]:
+    """One line for each reason, since a deep network has dozens of layers with the same."""
+    reasons = {layer["name"]: layer["reason"] for layer in layers if not layer["replaced"]}
+    for reason in dict.fromkeys(reasons.values()):
+        first, *others = (name for name, why in reasons.items() if why == reason)
+        yield f"{first} stays exact: {reason}" + (f" (also {', '.join(others)})" if others else "")
+
+
 def render_report(report: dict[str, Any]) -> str:
     layers = report["layers"]
-    exact = [f"{one['name']} stays exact: {one['reason']}" for one in layers if not one["replaced"]]
-    tables = _render(_layer_table(layers), *exact, _comparison_table(report))
+    tables = _render(_layer_table(layers), *_why_exact(layers), _comparison_table(report))
     return "\n".join([tables, *_notes(report)])
 
 
