@@ -59,7 +59,12 @@ def _setup(options: FlowOptions) -> Setup:
             Augmentation(shift_pixels=1),
         ),
         config=LutmuConfig(
-            layers="all", epochs=50, shift_pixels=1, tree_depth=4, table_bits=4, overrides=overrides
+            layers="all",
+            epochs=120,
+            shift_pixels=1,
+            tree_depth=4,
+            table_bits=4,
+            overrides=overrides,
         ),
     )
 
