@@ -27,6 +27,7 @@ from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import say, warn
 
 _PAPER_SCHEDULE = LutmuConfig(schedule="layerwise", epochs_per_layer=25, epochs=300)
+_FEW_SAMPLES = 10_000
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Setup:
     recipe: Recipe
     config: LutmuConfig
     muon: bool = False  # for the filters; in a larger network it costs more than the gradients do
+    on_few_samples: "Setup | None" = None  # for data on which large batches make too few steps
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,9 @@ def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out
     resizing = Resizing(config.adapt_images, config.interpolation, config.crop_share)
     data = prepare(read_data(path), setup.input_shape, config.input_scale, resizing)
     data = data.changed(lambda samples: replace(samples, stored_targets=None))
+    if setup.on_few_samples and len(data.train) < _FEW_SAMPLES:
+        setup = setup.on_few_samples
+        config = overlay(overlay(setup.config, preset), user_config)
     if not 0.05 < abs(data.train.inputs(slice(64))).max() <= 1.001:
         warn(f"{data.name} does not span 0 to 1, as the flows expect. Give --input-scale.")
     labels = [part.labels for part in (data.train, data.validation, data.test)]

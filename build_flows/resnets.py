@@ -13,7 +13,7 @@ from finn_lutmu.build_flows import quantised_layers as layers
 from finn_lutmu.build_flows.flow import Flow, FlowOptions, Setup
 from finn_lutmu.build_flows.pretrained import load_timm_weights, preprocessing_of
 from finn_lutmu.build_flows.resnet9 import XCZU19EG
-from finn_lutmu.config import LayerConfig, LutmuConfig
+from finn_lutmu.config import LayerConfig, LutmuConfig, overlay
 from finn_lutmu.training.augment import Augmentation
 from finn_lutmu.training.loop import Recipe
 from finn_lutmu.util.errors import LutmuError
@@ -94,6 +94,17 @@ def _replaced_layers(name: str) -> dict[str, LayerConfig]:
     return {f"MVAU_{i}": LayerConfig(codebook_length=n) for i, n in enumerate(lengths, 1)}
 
 
+def _with_large_batches(setup: Setup) -> Setup:
+    """On small images a step's fixed cost is most of its time, so more samples should share it."""
+    return replace(
+        setup,
+        recipe=replace(setup.recipe, batch_size=256, learning_rate=0.01, weight_decay=0.1),
+        config=overlay(setup.config, LutmuConfig(batch_size=128)),
+        muon=True,
+        on_few_samples=setup,
+    )
+
+
 def _setup(name: str, options: FlowOptions) -> Setup:
     small = options.trial and not options.pretrained
     width = options.width or (8 if small else _FULL_WIDTH)
@@ -117,14 +128,10 @@ def _setup(name: str, options: FlowOptions) -> Setup:
 
     epochs = 3 if options.trial else 30
     recipe = Recipe(options.epochs_for_base(epochs), 64, 0.004, augmentation, weight_decay=0.05)
-    # On small images a step's fixed cost is most of its time. Large batches share it, and Muon's.
-    large_batches = size <= _SMALL_IMAGE and not (options.trial or options.pretrained)
-    if large_batches:
-        recipe = replace(recipe, batch_size=256, learning_rate=0.01, weight_decay=0.1)
-    elif options.pretrained:  # timm's weights are ten times the size of new ones
+    if options.pretrained:  # timm's weights are ten times the size of new ones
         recipe = replace(recipe, learning_rate=0.01)
     overrides = _replaced_layers(name)
-    return Setup(
+    setup = Setup(
         network=network,
         input_shape=(3, size, size),
         recipe=recipe,
@@ -136,13 +143,13 @@ def _setup(name: str, options: FlowOptions) -> Setup:
             epochs=epochs,
             # Most layers stay exact, and a high rate undoes what they have learnt.
             learning_rate=0.003 if options.pretrained else 0.008,
-            batch_size=128 if large_batches else None,
             tie_split_dims=True,
             shift_pixels=augmentation.shift_pixels // 2,
             flip=augmentation.flip,
         ),
-        muon=large_batches,
     )
+    from_scratch_on_data = not (options.trial or options.pretrained)
+    return _with_large_batches(setup) if from_scratch_on_data and size <= _SMALL_IMAGE else setup
 
 
 RESNET18_FLOW = Flow("resnet18", Target(XCZU19EG, 200, 2003), partial(_setup, "resnet18"))

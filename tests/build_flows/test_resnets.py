@@ -6,9 +6,11 @@ import torch
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.build_flows import resnets
+from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.build_flows.pretrained import Preprocessing, adopt_weights
 from finn_lutmu.build_flows.resnets import ResNet
 from finn_lutmu.cli import main
+from finn_lutmu.config import LutmuConfig
 from finn_lutmu.graph.batches import BatchGraph
 
 
@@ -63,6 +65,16 @@ def test_bottleneck_blocks_gain_from_fine_tuning(digits, tmp_path, monkeypatch):
     assert [layer["replaced"] for layer in report["layers"]] == [False, *[True] * 11, False]
     assert report["training"]["kept"] > report["training"]["fitted"] + 0.1
     assert_pruned_equals_unpruned(tmp_path)
+
+
+@pytest.mark.parametrize(("count", "batches"), [(1000, (64, None)), (14_000, (256, 128))])
+def test_only_a_large_set_of_small_images_gets_large_batches(tmp_path, count, batches):
+    pixels = np.random.default_rng(0).integers(0, 256, (count, 8, 8), dtype=np.uint8)
+    labels = np.arange(count) % 2
+    np.savez(tmp_path / "noise.npz", x_train=pixels, y_train=labels, x_test=pixels, y_test=labels)
+    options, config = FlowOptions(width=8, image_size=32), LutmuConfig(data=tmp_path / "noise.npz")
+    run = prepare_flow(resnets.RESNET18_FLOW, options, config, tmp_path)
+    assert (run.setup.recipe.batch_size, run.config.batch_size) == batches
 
 
 def test_adopted_weights_take_raw_pixels():
