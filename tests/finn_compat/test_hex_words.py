@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from qonnx.core.datatype import DataType
 
-from finn_lutmu.finn_compat import fast_hex_packing
+from finn_lutmu.finn_compat.hex_words import fast_hex_packing
 
 TYPES = "BINARY", "BIPOLAR", "TERNARY", "UINT3", "INT2", "INT4", "UINT8", "INT13", "INT24"
 

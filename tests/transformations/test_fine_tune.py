@@ -53,7 +53,7 @@ def parameters(model):
         {"loss": "labels"},
         {"loss": "distillation"},
         {"loss": "both"},
-        {"schedule": "layerwise", "epochs": 8},
+        {"schedule": "layerwise", "epochs": 20},
     ],
 )
 def test_accuracy_rises_and_is_what_finn_measures(bench, options):

@@ -1,7 +1,6 @@
 """The only package that knows which FINN is installed, or that Vivado is absent."""
 
 from finn_lutmu.finn_compat.environment import as_finn_error, build_dir, ensure_build_dir, silenced
-from finn_lutmu.finn_compat.hex_words import fast_hex_packing
 from finn_lutmu.finn_compat.hooks import install_import_hooks, register_op
 from finn_lutmu.finn_compat.installed import MAX_STREAM_BITS, OP_DOMAIN, has_vivado, require_finn
 from finn_lutmu.finn_compat.steps import (
@@ -26,7 +25,6 @@ __all__ = [
     "check_vendor_setup",
     "default_steps",
     "ensure_build_dir",
-    "fast_hex_packing",
     "generate_code",
     "has_vivado",
     "install_import_hooks",

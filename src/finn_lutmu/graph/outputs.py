@@ -40,8 +40,11 @@ def class_count(graph: BatchGraph) -> int:
 
 
 def classes_of(scores: np.ndarray) -> np.ndarray:
+    """Of equal scores the first wins, as in hardware, even if float32 sums set them a bit apart."""
     scores = scores.reshape(len(scores), -1)
-    return scores.argmax(axis=1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(np.int64)
+    if scores.shape[1] == 1:
+        return (scores[:, 0] > 0).astype(np.int64)
+    return np.isclose(scores, scores.max(axis=1, keepdims=True), rtol=1e-6, atol=0).argmax(axis=1)
 
 
 def input_batches(samples: Samples, size: int, description: str) -> Iterator[torch.Tensor]:

@@ -18,7 +18,7 @@ from qonnx.transformation.general import (
 )
 from qonnx.util import basic
 
-from finn_lutmu import finn_compat
+from finn_lutmu.finn_compat.hex_words import fast_hex_packing
 
 _SHORT_LIST = 16  # a search of so few entries is as fast as an index
 
@@ -100,6 +100,6 @@ def qonnx_shortcuts() -> Iterator[None]:
         patch.object(IntType, "allowed", allows),
         _skipped_if(_has_readable_names, GiveReadableTensorNames),
         _skipped_if(_shares_no_parameter, GiveUniqueParameterTensors),
-        finn_compat.fast_hex_packing(),
+        fast_hex_packing(),
     ):
         yield
