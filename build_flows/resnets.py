@@ -127,14 +127,13 @@ def _setup(name: str, options: FlowOptions) -> Setup:
         return resnet
 
     epochs = 3 if options.trial else 30
-    recipe = Recipe(options.epochs_for_base(epochs), 64, 0.004, augmentation, weight_decay=0.05)
-    if options.pretrained:  # timm's weights are ten times the size of new ones
-        recipe = replace(recipe, learning_rate=0.01)
+    # timm's weights are ten times the size of new ones.
+    rate = 0.01 if options.pretrained else 0.004
     overrides = _replaced_layers(name)
     setup = Setup(
         network=network,
         input_shape=(3, size, size),
-        recipe=recipe,
+        recipe=Recipe(options.epochs_for_base(epochs), 64, rate, augmentation, weight_decay=0.05),
         config=LutmuConfig(
             layers=tuple(overrides),
             overrides=overrides,
