@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
+from brevitas.inject.enum import StatsOp
 from brevitas.nn import QuantConv2d, QuantIdentity, QuantLinear, QuantReLU
 from brevitas.quant import (
     Int8ActPerTensorFloat,
@@ -15,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from finn_lutmu.kernels.byte_convolution import Geometry, convolve_bytes
+from finn_lutmu.kernels.byte_gradients import SAMPLING_VARIANCE
 from finn_lutmu.training.staircase import Stairs, count_levels
 
 BITS = 4
@@ -46,21 +48,25 @@ class _FastInTraining(nn.Module):
     act_quant: Any
     levels: tuple[int, int]
 
-    def forward(self, x: Tensor | _Unnormalised) -> Tensor:
+    def _by_brevitas(self, x: Tensor, pool: int) -> Tensor:
+        x = super().forward(x)
+        return functional.max_pool2d(x, pool) if pool > 1 else x
+
+    def forward(self, x: Tensor | _Unnormalised, pool: int = 1) -> Tensor:
+        """With `pool`, squares of that side then give their maximum."""
         if isinstance(x, Tensor):
-            return super().forward(x)
+            return self._by_brevitas(x, pool)
         x, norm = x
         quantiser = self.act_quant.fused_activation_quant_proxy.tensor_quant
         if quantiser.scaling_impl.counter <= quantiser.scaling_impl.collect_stats_steps:
-            return super().forward(nn.BatchNorm2d.forward(norm, x))
+            return self._by_brevitas(nn.BatchNorm2d.forward(norm, x), pool)
         step, (lowest, highest) = quantiser(torch.zeros(1, device=x.device))[1], self.levels
         # A ReLU passes no gradient below 0, and a quantiser none beyond half a step from its ends.
-        stairs = Stairs(highest - lowest, 0 if lowest else 0.5, highest - lowest + 1, norm.eps)
+        steps = highest - lowest
+        stairs = Stairs(steps, 0 if lowest else 0.5, steps + 1, norm.eps, lowest)
         image, running = x.permute(0, 2, 3, 1).float(), [norm.running_mean, norm.running_var]
         gain, bias = norm.weight / step, norm.bias / step + 0.5 - lowest
-        counts = count_levels(image.flatten(0, 2), gain, bias, running, stairs)
-        levels = counts + lowest if lowest else counts
-        return (levels * step).view(image.shape).permute(0, 3, 1, 2)
+        return count_levels(image, gain, bias, running, stairs, step, pool).permute(0, 3, 1, 2)
 
 
 class _ReLU(_FastInTraining, QuantReLU):
@@ -77,6 +83,7 @@ def normalisation(channels: int) -> nn.Module:
 
 
 def relu(bits: int = BITS) -> nn.Module:
+    """Its call takes the side of a max pool as a second argument."""
     layer = _ReLU(Uint8ActPerTensorFloat, bit_width=bits, **_ACTIVATION)
     layer.levels = 0, 2**bits - 1
     return layer
@@ -92,7 +99,7 @@ class _Convolution(QuantConv2d):
             return super().forward(x)
         weights, geometry = self.quant_weight(), Geometry(self.stride, self.dilation, self.padding)
         image, filters = x.permute(0, 2, 3, 1), weights.value.permute(2, 3, 1, 0)
-        sums = convolve_bytes(image, filters, geometry, weights.scale.flatten())
+        sums = convolve_bytes(image, filters, geometry, weights.scale.flatten(), SAMPLING_VARIANCE)
         if sums is None:
             return functional.conv2d(x, weights.value, **geometry._asdict())
         return sums.permute(0, 3, 1, 2)
@@ -106,6 +113,8 @@ def convolution(
         bias=False,
         weight_quant=Int8WeightPerChannelFloat,
         weight_bit_width=bits,
+        # Scaled by their largest, nine in ten weights of -1, 0 and 1 would be 0.
+        weight_scaling_stats_op=StatsOp.AVE if bits == 2 else StatsOp.MAX,
     )
 
 

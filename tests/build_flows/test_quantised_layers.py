@@ -1,19 +1,38 @@
+import copy
+
 import pytest
 import torch
+from torch import nn
+from torch.nn import functional
 
 from finn_lutmu.build_flows import quantised_layers as layers
 
 
+@pytest.mark.parametrize("pool", [1, 2])
 @pytest.mark.parametrize("make", [layers.relu, layers.signed])
-def test_the_fast_quantiser_gives_brevitass_values_and_gradients(make):
+def test_the_fast_quantiser_gives_brevitass_values_and_gradients(make, pool):
     torch.manual_seed(0)
-    layer = make()
+    layer, norm = make(), layers.normalisation(8)
     for _ in range(10):  # past the steps that gather statistics
-        layer(torch.randn(500))
-    values, gradient, results = 2 * torch.randn(500), torch.randn(500), []
-    for training in (True, False):
-        x = values.clone().requires_grad_()
-        y = layer.train(training)(x)
-        results.append([y, *torch.autograd.grad(y, [x, *layer.parameters()], gradient)])
-    for fast, brevitas in zip(*results, strict=True):
-        assert torch.allclose(fast, brevitas, atol=1e-4)
+        layer(norm(torch.randn(4, 8, 6, 6)))
+    plain = copy.deepcopy(norm)
+    x = (2 * torch.randn(4, 8, 6, 6)).requires_grad_()
+    fast = layer(norm(x), pool)
+    normalised = nn.BatchNorm2d.forward(plain, x)
+    # Pooled first, the gradient goes to the largest value and not to the first of its level.
+    slow = layer(functional.max_pool2d(normalised, pool))
+    gradient = torch.randn(fast.shape)
+    results = [
+        [y, *torch.autograd.grad(y, [x, *layer.parameters(), *own.parameters()], gradient)]
+        for y, own in ((fast, norm), (slow, plain))
+    ]
+    for ours, brevitas in zip(*results, strict=True):
+        assert torch.allclose(ours, brevitas, atol=1e-4)
+
+
+def test_two_bit_weights_use_all_three_values():
+    torch.manual_seed(0)
+    convolution = layers.convolution(64, 8, 3, bits=2)
+    nn.init.normal_(convolution.weight)
+    weights = convolution.quant_weight().int()
+    assert all(0.25 < (weights == value).float().mean() < 0.4 for value in (-1, 0, 1))

@@ -1,9 +1,12 @@
+import gc
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from finn_lutmu.finetune import sparse_lookup
 from finn_lutmu.finetune.soft_trees import (
     SoftTrees,
     look_up_densely,
@@ -107,3 +110,33 @@ def test_threads_change_no_bit(monkeypatch):
     monkeypatch.setattr("finn_lutmu.kernels.threads._LEAST_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert all(map(torch.equal, results(look_up_sparsely, *case), alone))
+
+
+def test_sampled_windows_give_the_gradients_on_average():
+    random, generator = np.random.default_rng(0), torch.Generator().manual_seed(0)
+    image = torch.randint(8, (12, 12, 12, 16), generator=generator).float().requires_grad_()
+    table = torch.randint(16, (36, 16, 20), generator=generator).float().requires_grad_()
+    values = random.integers(7, size=(36, 15)) + 0.5
+    trees = soft_trees(random.permutation(16).reshape(4, 4), values, np.full((4, 4), 2))
+    x = Windows(image, (3, 3), (1, 1), (1, 1))
+    slope = torch.tensor(
+        random.normal(size=(1200, 20)) * random.normal(size=(1200, 1)) ** 2
+    ).float()
+    wanted = torch.autograd.grad(look_up_densely(x, trees, table), (image, table), slope)
+    draws = [
+        torch.autograd.grad(look_up_sparsely(x, trees, table, 0.2), (image, table), slope * size)
+        for size in torch.linspace(0.9, 1.1, 200)
+    ]
+    for got, expected in zip(zip(*draws, strict=True), wanted, strict=True):
+        assert (got[100] - expected).norm() > 0.2 * expected.norm()
+        assert (torch.stack(got).mean(0) - expected).norm() < 0.05 * expected.norm()
+
+
+def test_a_batchs_arrays_go_with_its_gradient():
+    gc.collect()
+    gc.disable()
+    try:
+        results(look_up_sparsely, 0, 4, 4, 16, 15, ((1, 1), (1, 1), (1, 1)), True)
+        assert not any(type(thing) is sparse_lookup._Layer for thing in gc.get_objects())
+    finally:
+        gc.enable()

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch.nn import functional
 
 from finn_lutmu.kernels.byte_convolution import Geometry, convolve_bytes
-from finn_lutmu.kernels.vectors import HAS_AVX2
+from finn_lutmu.kernels.vectors import HAS_AVX2, HAS_VNNI
 
 pytestmark = pytest.mark.skipif(not HAS_AVX2, reason="other processors convolve in float32")
 
@@ -21,7 +21,7 @@ def in_torch(image, weights, geometry):
 
 @given(
     batch=st.sampled_from([1, 6, 260]),
-    inputs=st.sampled_from([8, 21, 300]),
+    inputs=st.sampled_from([3 if HAS_VNNI else 8, 21, 300]),
     outputs=st.sampled_from([3, 32, 270]),
     kernel=pairs(1, 3),
     geometry=st.builds(Geometry, pairs(1, 2), pairs(1, 2), pairs(0, 1)),
@@ -47,7 +47,28 @@ def test_the_largest_values_do_not_overflow():
     assert sums.flatten().tolist() == [-31 * 8 * 9 * 256] * 2
 
 
-@pytest.mark.parametrize(("value", "weight"), [(-1, 1), (0.5, 1), (256, 1), (64, 1), (32, 8)])
+def test_sampled_windows_give_the_gradients_on_average():
+    torch.manual_seed(0)
+    image, weights = torch.randint(16, (8, 12, 12, 8)), torch.randint(-7, 8, (3, 3, 8, 20))
+    operands = image.float().requires_grad_(), weights.float().requires_grad_()
+    geometry = Geometry((1, 1), (1, 1), (1, 1))
+    slope = torch.randn(8, 12, 12, 20) * torch.randn(8, 12, 12, 1) ** 2
+    wanted = torch.autograd.grad(in_torch(*operands, geometry), operands, slope)
+    draws = [
+        torch.autograd.grad(convolve_bytes(*operands, geometry, None, 0.2), operands, slope * size)
+        for size in torch.linspace(0.9, 1.1, 200)
+    ]
+    for got, expected in zip(zip(*draws, strict=True), wanted, strict=True):
+        assert (got[100] - expected).norm() > 0.2 * expected.norm()
+        assert (torch.stack(got).mean(0) - expected).norm() < 0.05 * expected.norm()
+
+
+_BEYOND_16_BITS = [] if HAS_VNNI else [(64, 1), (32, 8)]
+
+
+@pytest.mark.parametrize(
+    ("value", "weight"), [(-1, 1), (0.5, 1), (256, 1), (1, 128), *_BEYOND_16_BITS]
+)
 def test_values_that_bytes_cannot_hold_are_left_to_the_caller(value, weight):
     image, weights = torch.full((1, 1, 1, 8), float(value)), torch.full((1, 1, 8, 1), 1.0 * weight)
     assert convolve_bytes(image, weights, Geometry((1, 1), (1, 1))) is None

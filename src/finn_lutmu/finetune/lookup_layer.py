@@ -54,7 +54,8 @@ class TwinLookupLayer(TwinLayer):
 
     def sums(self, x: Value) -> Tensor:
         windows = self.trees.as_windows(self._op.as_vectors(x))
-        look_up = look_up_sparsely if windows.image.is_cpu else look_up_densely
+        on_cpu = partial(look_up_sparsely, variance=self._tuning.sampling_variance)
+        look_up = on_cpu if windows.image.is_cpu else look_up_densely
         sums = look_up(windows, self.trees(windows.image), self.table()).reshape(self._shape)
         return sums if self.activation else sums * 2 ** self._shift_now() + self._offsets_now()
 

@@ -7,6 +7,7 @@ group, a nibble or a panel is padding that changes nothing.
 """
 
 import math
+import weakref
 from functools import lru_cache
 from typing import Any
 
@@ -20,6 +21,8 @@ from finn_lutmu.finetune.table_kernels import (
     GROUPS_IN_A_BYTE,
     LARGEST_ENTRY,
     STEP,
+    STEP_BYTES,
+    WIDEST_PANEL,
     rows_per_sum,
     table_kernels,
 )
@@ -49,11 +52,18 @@ def _sources(shape: torch.Size, *geometry: tuple[int, int]) -> np.ndarray:
     return _array(numbered.unfold().flatten(0, -2).T)
 
 
+def _panel_width(columns: int) -> int:
+    if columns > 64 and columns % WIDEST_PANEL == 0:
+        return WIDEST_PANEL
+    return 16 if columns <= 16 else 32 if columns <= 32 or columns == 96 else 64
+
+
 class _Nibble:
     """Up to four levels of all trees. Lane j of a tree gives bit `shift + j` of its code."""
 
     def __init__(self, layer: "_Layer", trees: SoftTrees, x: np.ndarray, shift: int) -> None:
-        self._layer, self._trees, self.shift = layer, trees, shift
+        # A cycle of references would keep each batch's arrays until the garbage collector runs.
+        self._layer, self._trees, self.shift = weakref.proxy(layer), trees, shift
         self.levels = list(range(trees.dims.shape[1] - 1 - shift, -1, -1))[:NIBBLE]
         self.dims = self._by_lane(_array(trees.dims).astype(np.uint32), 0)
         self.read = torch.empty(layer.groups, len(x), LANES).numpy()
@@ -94,7 +104,7 @@ class _Layer:
         self.groups, self.leaves = math.ceil(count / GROUP), max(2**NIBBLE, table.shape[1])
         position, tree = np.divmod(np.arange(len(table)), count)
         self.slots = (tree // GROUP * self.positions + position) * GROUP + tree % GROUP
-        self.width = 16 if columns <= 16 else 32 if columns <= 32 or columns == 96 else 64
+        self.width = _panel_width(columns)
         self.panels, self.top = math.ceil(columns / self.width), table.detach().max().item()
         self.kernels, self.work = (
             table_kernels(self.width, self.leaves),
@@ -140,6 +150,12 @@ class _Layer:
         ]
         return torch.stack(parts).sum(0)
 
+    def keep_windows(self, kept: np.ndarray) -> None:
+        """The gradient has only these rows."""
+        if len(kept) < self.windows:
+            self.codes = self.codes.view(np.uint32).take(kept, axis=1).view(np.uint8)
+            self.sources = self.sources.take(kept, axis=1)
+
     def by_table(self, gradient: np.ndarray, unit: float) -> Tensor:
         by_table = torch.from_numpy(
             _aligned((*self.table.shape[:2], gradient.shape[1]), np.float32)
@@ -164,11 +180,11 @@ class _Layer:
 
     def _through(self, nibble: _Nibble, gradient: np.ndarray, unit: float) -> np.ndarray:
         (packed, coarseness), sides = self._coarse, nibble.sides()
-        shape = self.panels, len(sides), self.leaves, 32 * (self.width // STEP + 1)
+        shape = self.panels, len(sides), self.leaves, STEP_BYTES * (self.width // STEP + 1)
         differences = torch.empty(shape, dtype=torch.int8).numpy()
         self.kernels.take_differences(packed.view(np.int8), sides, differences)
         triangles = nibble.triangles(unit * coarseness)
-        by_read = _aligned(nibble.read.shape, np.float32)
+        by_read, by_level = _aligned(nibble.read.shape, np.float32), not nibble.rounds
 
         def pass_back(part: slice) -> None:
             self.kernels.decision_gradients(
@@ -176,7 +192,7 @@ class _Layer:
                 gradient,
                 differences,
                 part.start,
-                (nibble.read[part], self.sources, nibble.values[part], triangles[part]),
+                (nibble.read[part], self.sources, nibble.values[part], triangles[part], by_level),
                 by_read[part],
             )
 
@@ -186,19 +202,22 @@ class _Layer:
 
 class _SparseLookup(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, image: Tensor, table: Tensor, layer: _Layer) -> Tensor:
-        context.layer = layer
+    def forward(
+        context: Any, image: Tensor, table: Tensor, layer: _Layer, variance: float
+    ) -> Tensor:
+        context.kept = layer, variance
         return layer.sums()
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        layer = context.layer
-        gradient = as_bytes(gradients[0], None, layer.panels * layer.width)
-        by_image = layer.by_image(*gradient) if context.needs_input_grad[0] else None
-        del context.layer
-        return by_image, layer.by_table(*gradient), None
+        layer, variance = context.kept
+        del context.kept
+        gradient, unit, kept = as_bytes(gradients[0], None, layer.panels * layer.width, variance)
+        layer.keep_windows(kept)
+        by_image = layer.by_image(gradient, unit) if context.needs_input_grad[0] else None
+        return by_image, layer.by_table(gradient, unit), None, None
 
 
-def look_up_sparsely(x: Windows, trees: SoftTrees, table: Tensor) -> Tensor:
-    """As `look_up_densely`, with the gradient of the sums rounded to 8 bits."""
-    return _SparseLookup.apply(x.image, table, _Layer(x, trees, table))
+def look_up_sparsely(x: Windows, trees: SoftTrees, table: Tensor, variance: float = 0.0) -> Tensor:
+    """As `look_up_densely`, with the gradient of the sums taken through `as_bytes`."""
+    return _SparseLookup.apply(x.image, table, _Layer(x, trees, table), variance)

@@ -8,35 +8,73 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from finn_lutmu.kernels.vectors import add_to, filled, greater_bits, joined, load, maximum
+from finn_lutmu.kernels.vectors import (
+    add_to,
+    filled,
+    greater_bits,
+    joined,
+    load,
+    magnitude,
+    maximum,
+    permuted,
+    store,
+)
 
 GROUP = 4  # trees that are walked side by side
 NIBBLE = 4  # levels of each that are decided at once
 LANES = GROUP * NIBBLE
+_BLOCK = 64  # pixels that stay in the first cache while the groups pass
+_WINDOWS = 512  # whose inputs stay there while the positions pass
+
+
+@njit(inline="always")
+def _run_start(dims: np.ndarray) -> int:
+    """The first of a group's inputs if they are neighbours, each read once, and otherwise -1."""
+    first, seen = np.int64(dims.min()), 0
+    for dim in dims:
+        seen |= 1 << min(np.int64(dim) - first, LANES)
+    return first if seen == 2**LANES - 1 else -1
 
 
 @njit(cache=True, nogil=True)
 def gather_inputs(x: np.ndarray, dims: np.ndarray, read: np.ndarray) -> None:
     """read[group, pixel, lane] = x[pixel, dims[group, lane]]"""
-    for start in range(0, len(x), 64):
-        for group in range(len(dims)):
-            for pixel in range(np.uint64(start), np.uint64(min(start + 64, len(x)))):
+    firsts = [_run_start(own) for own in dims]
+    for start in range(0, len(x), _BLOCK):
+        for group, first in enumerate(firsts):
+            places = load(dims, group * LANES, LANES) - filled(np.uint32(first), LANES)
+            for pixel in range(start, min(start + _BLOCK, len(x))):
+                if first >= 0:
+                    run = load(x, pixel * x.shape[1] + first, LANES)
+                    store(read, (group * len(x) + pixel) * LANES, permuted(run, places))
+                    continue
                 for lane in range(LANES):
-                    read[group, pixel, lane] = x[pixel, dims[group, lane]]
+                    read[group, np.uint64(pixel), lane] = x[np.uint64(pixel), dims[group, lane]]
 
 
 @njit(cache=True, nogil=True)
 def scatter_inputs(by_read: np.ndarray, dims: np.ndarray, by_input: np.ndarray) -> None:
     """The transpose of `gather_inputs`."""
-    for start in range(0, len(by_input), 64):
-        for group in range(len(dims)):
-            for pixel in range(np.uint64(start), np.uint64(min(start + 64, len(by_input)))):
+    (pixels, channels), firsts = by_input.shape, [_run_start(own) for own in dims]
+    lanes = np.zeros(dims.shape, np.uint32)
+    for group, first in enumerate(firsts):
+        for lane in range(LANES if first >= 0 else 0):
+            lanes[group, dims[group, lane] - first] = lane
+    for start in range(0, pixels, _BLOCK):
+        for group, first in enumerate(firsts):
+            places = load(lanes, group * LANES, LANES)
+            for pixel in range(start, min(start + _BLOCK, pixels)):
+                if first >= 0:
+                    run = load(by_read, (group * pixels + pixel) * LANES, LANES)
+                    add_to(by_input, pixel * channels + first, permuted(run, places))
+                    continue
+                target, source = by_input[np.uint64(pixel)], by_read[group, np.uint64(pixel)]
                 for lane in range(LANES):
-                    by_input[pixel, dims[group, lane]] += by_read[group, pixel, lane]
+                    target[dims[group, lane]] += source[lane]
 
 
 @njit(inline="always")
-def _values_at(values: np.ndarray, word: int) -> Any:
+def values_at(values: np.ndarray, word: int) -> Any:
     """The split values on the ways to the four leaves whose codes are the bytes of `word`."""
     tree = values.shape[1] * NIBBLE
     first = load(values, (word & 255) * NIBBLE, NIBBLE)
@@ -66,40 +104,27 @@ def decide(
     Each round compares with the values on the way to the leaf found so far, which settles one more
     level. With no rounds, all nodes of a level have one value, and the leaf does not matter.
     """
+    rights = np.empty(_WINDOWS, np.uint16)
     for group in range(len(read)):
         x = read[group]
-        for position in range(len(sources)):
-            own, pixels, codes = values[group, position], sources[position], words[group, position]
-            if not rounds:
-                bounds = _values_at(own, 0)
-                for row in range(len(pixels)):
-                    right = greater_bits(load(x, pixels[row] * LANES, LANES), bounds)
-                    codes[row] |= _nibbles_to_bytes(right) << shift
-            for _ in range(rounds):
-                for row in range(len(pixels)):
-                    word = np.int64(codes[row])
-                    right = greater_bits(load(x, pixels[row] * LANES, LANES), _values_at(own, word))
-                    codes[row] = word & ~(0x0F0F0F0F << shift) | _nibbles_to_bytes(right) << shift
+        for start in range(0, sources.shape[1], _WINDOWS):
+            for position in range(len(sources)):
+                own, pixels = values[group, position], sources[position, start : start + _WINDOWS]
+                codes = words[group, position, start : start + _WINDOWS]
+                if not rounds:
+                    bounds = values_at(own, 0)
+                    for row in range(len(pixels)):
+                        rights[row] = greater_bits(load(x, pixels[row] * LANES, LANES), bounds)
+                    for row in range(len(pixels)):  # on its own, this loop is vectorised
+                        codes[row] |= np.uint32(_nibbles_to_bytes(rights[row]) << shift)
+                for _ in range(rounds):
+                    for row in range(len(pixels)):
+                        word, inputs = np.int64(codes[row]), load(x, pixels[row] * LANES, LANES)
+                        right = _nibbles_to_bytes(greater_bits(inputs, values_at(own, word)))
+                        codes[row] = word & ~(0x0F0F0F0F << shift) | right << shift
 
 
-@njit(cache=True, nogil=True)
-def pass_through_decisions(
-    costs: np.ndarray,
-    read: np.ndarray,
-    pixels: np.ndarray,
-    codes: np.ndarray,
-    values: np.ndarray,
-    triangle: np.ndarray,
-    by_read: np.ndarray,
-) -> None:
-    """Add the gradients of one group at one position: each decision's cost times its slope.
-
-    `triangle` is (2, lanes): the slope at the split value, and how fast it falls with distance.
-    """
-    peak, fall = load(triangle, 0, LANES), load(triangle, LANES, LANES)
-    zeros = filled(np.float32(0), LANES)
-    for row in range(len(pixels)):
-        at = pixels[row] * LANES
-        distance = load(read, at, LANES) - _values_at(values, np.int64(codes[row]))
-        slope = maximum(peak - fall * maximum(distance, zeros - distance), zeros)
-        add_to(by_read, at, load(costs, row * LANES, LANES) * slope)
+@njit(inline="always")
+def slopes_at(distances: Any, peak: Any, fall: Any) -> Any:
+    """Of triangles that have this slope at their split value, which falls so fast with distance."""
+    return maximum(peak - fall * magnitude(distances), filled(np.float32(0), LANES))

@@ -1,11 +1,12 @@
 """The constants of fine-tuning. `python -m benchmarks training` measures what each is worth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.graph.ops import is_a
 from finn_lutmu.graph.ops.spatial import WindowGenerator
+from finn_lutmu.kernels.byte_gradients import SAMPLING_VARIANCE
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Tuning:
         teacher_share: the exact network's part in the target, with `loss: both`.
         teacher_spread: the standard deviation to which the exact network's scores are scaled.
         label_smoothing: the part of each label that is spread over all classes.
+        sampling_variance: what a CPU may add to a gradient's squares by passing back only a sample
+            of a layer's windows. It is no part of a checkpoint's name, as a GPU passes back all.
     """
 
     table_rate: float = 0.4
@@ -38,9 +41,12 @@ class Tuning:
     teacher_share: float = 0.5
     teacher_spread: float = 3.0
     label_smoothing: float = 0.05
+    sampling_variance: float = field(default=0.0, repr=False)
 
 
-_CONVOLUTIONAL = Tuning(table_rate=1.2, table_spread=0.37, bump_width=2.6)
+_CONVOLUTIONAL = Tuning(
+    table_rate=1.2, table_spread=0.37, bump_width=2.6, sampling_variance=SAMPLING_VARIANCE
+)
 
 
 def is_convolutional(model: ModelWrapper) -> bool:

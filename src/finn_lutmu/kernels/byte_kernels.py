@@ -6,21 +6,32 @@ import numpy as np
 from numba import njit
 
 from finn_lutmu.kernels.vectors import (
-    add_to,
-    byte_products,
+    HAS_VNNI,
+    add_products,
+    filled,
     load,
     load_repeated,
-    pair_sums,
+    store,
     widened,
+    word_sums,
 )
 
-TILE_ROWS, PANEL_COLUMNS, STEP_BYTES = 6, 16, 4  # a tile's sums fill twelve of AVX2's 16 registers
-_BLOCK_ROWS = 8 * TILE_ROWS  # their inputs stay in the first cache while the panels pass
+# A tile's sums fill twelve of AVX2's 16 registers, or keep both of VNNI's multipliers busy.
+TILE_ROWS = 8 if HAS_VNNI else 6
+PANEL_COLUMNS, STEP_BYTES = 16, 4
+SUM_LANES = PANEL_COLUMNS if HAS_VNNI else 2 * PANEL_COLUMNS
+_BLOCK_ROWS = 18 * TILE_ROWS  # their inputs stay in the cache while the panels pass
 
 
 @njit(inline="always")
-def _reals(half_sums: Any) -> Any:
-    return widened(pair_sums(half_sums), np.float32)
+def _step(sums: Any, left: np.ndarray, at: int, weights: Any) -> Any:
+    return add_products(sums, load_repeated(left, at, STEP_BYTES, 64), weights)
+
+
+@njit(inline="always")
+def _finish(out: np.ndarray, at: int, sums: Any, scale: Any, adds: bool) -> None:
+    reals = widened(word_sums(sums), np.float32) * scale
+    store(out, at, reals + load(out, at, PANEL_COLUMNS) if adds else reals)
 
 
 @njit(cache=True, nogil=True)
@@ -31,43 +42,48 @@ def multiply_bytes(
     scales: np.ndarray,
     out: np.ndarray,
     rows: np.ndarray,
-    segments: np.ndarray,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    overwrites: bool,
 ) -> None:
     """Add a product of unsigned `left` and signed `right` bytes, times `scales`, to `out`.
 
-    The sum over the inner axis is cut into segments, each short enough to be taken in int16.
-    `rows` and `segments` are (count, 2): an offset into `left` and one into `out`. A row's and a
-    segment's are added, which lets the caller slide a window without copying it.
-    `right` is (panels, segments, steps, 16 columns x 4 bytes), and `starts` has the 32 int16 that
-    each (panel, segment) starts from.
+    The inner axis is cut into segments, whose sums stay in registers, and these into steps of four
+    bytes. `rows` is (count, 2): an offset into `left` and one into `out`. To these are added
+    `sources`, (segments, steps), and `targets`, (segments,), so a window slides with no copy.
+    `right` is (panels, segments, steps, 16 columns x 4 bytes), and `starts` has the sums that each
+    (panel, segment) starts from. With `overwrites`, the first segment replaces what `out` holds.
     """
-    panels, _, steps, _ = right.shape
+    panels, segments, steps, _ = right.shape
     for block in range(0, len(rows), _BLOCK_ROWS):
-        for segment in range(len(segments)):
-            source, target = segments[segment, 0], segments[segment, 1]
+        for segment in range(segments):
+            offsets, adds = sources[segment], segment > 0 or not overwrites
             for panel in range(panels):
-                piece = panel * len(segments) + segment
+                piece, column = panel * segments + segment, panel * PANEL_COLUMNS
+                scale, column = load(scales, column, PANEL_COLUMNS), targets[segment] + column
                 for row in range(block, min(block + _BLOCK_ROWS, len(rows)), TILE_ROWS):
                     a, b, c = rows[row, 0], rows[row + 1, 0], rows[row + 2, 0]
                     d, e, f = rows[row + 3, 0], rows[row + 4, 0], rows[row + 5, 0]
-                    sa = sb = sc = sd = se = sf = load(starts, piece * 2 * PANEL_COLUMNS, 32)
+                    g, h = rows[row + TILE_ROWS - 2, 0], rows[row + TILE_ROWS - 1, 0]
+                    sa = sb = sc = sd = se = sf = load(starts, piece * SUM_LANES, SUM_LANES)
+                    sg = sh = sa
                     for step in range(steps):
-                        weights = load(right, (piece * steps + step) * 64, 64)
-                        at = source + STEP_BYTES * step
-                        sa += byte_products(load_repeated(left, a + at, 4, 64), weights)
-                        sb += byte_products(load_repeated(left, b + at, 4, 64), weights)
-                        sc += byte_products(load_repeated(left, c + at, 4, 64), weights)
-                        sd += byte_products(load_repeated(left, d + at, 4, 64), weights)
-                        se += byte_products(load_repeated(left, e + at, 4, 64), weights)
-                        sf += byte_products(load_repeated(left, f + at, 4, 64), weights)
-                    column = panel * PANEL_COLUMNS
-                    scale, column = load(scales, column, PANEL_COLUMNS), target + column
-                    add_to(out, rows[row, 1] + column, _reals(sa) * scale)
-                    add_to(out, rows[row + 1, 1] + column, _reals(sb) * scale)
-                    add_to(out, rows[row + 2, 1] + column, _reals(sc) * scale)
-                    add_to(out, rows[row + 3, 1] + column, _reals(sd) * scale)
-                    add_to(out, rows[row + 4, 1] + column, _reals(se) * scale)
-                    add_to(out, rows[row + 5, 1] + column, _reals(sf) * scale)
+                        weights, at = load(right, (piece * steps + step) * 64, 64), offsets[step]
+                        sa, sb = _step(sa, left, a + at, weights), _step(sb, left, b + at, weights)
+                        sc, sd = _step(sc, left, c + at, weights), _step(sd, left, d + at, weights)
+                        se, sf = _step(se, left, e + at, weights), _step(sf, left, f + at, weights)
+                        if HAS_VNNI:
+                            sg = _step(sg, left, g + at, weights)
+                            sh = _step(sh, left, h + at, weights)
+                    _finish(out, rows[row, 1] + column, sa, scale, adds)
+                    _finish(out, rows[row + 1, 1] + column, sb, scale, adds)
+                    _finish(out, rows[row + 2, 1] + column, sc, scale, adds)
+                    _finish(out, rows[row + 3, 1] + column, sd, scale, adds)
+                    _finish(out, rows[row + 4, 1] + column, se, scale, adds)
+                    _finish(out, rows[row + 5, 1] + column, sf, scale, adds)
+                    if HAS_VNNI:
+                        _finish(out, rows[row + 6, 1] + column, sg, scale, adds)
+                        _finish(out, rows[row + 7, 1] + column, sh, scale, adds)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -91,23 +107,27 @@ def to_levels(x: np.ndarray, per_step: np.float32, levels: np.ndarray) -> bool:
     return misses == 0
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def round_at_random(x: np.ndarray, factors: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
-    """Store `x * factors + noise`, rounded down, as bytes. Each row gets other noise."""
-    rows, columns = x.shape
-    for row in range(rows):
-        dither = noise[row * 1237 % (len(noise) - columns) :]
-        for column in range(columns):
-            out[row, column] = np.int32(x[row, column] * factors[column] + dither[column])
+@njit(inline="always")
+def _byte_of_words(values: np.ndarray, at: int, byte: int) -> Any:
+    words = widened(load(values, at, PANEL_COLUMNS), np.uint32)
+    return words * filled(np.uint32(256**byte), PANEL_COLUMNS)
 
 
 @njit(cache=True, nogil=True)
-def interleave_fours(rows: np.ndarray, words: np.ndarray, flip: np.uint32) -> None:
-    """Put the bytes of every four rows side by side, in one row of uint32, XOR `flip`."""
-    for group in range(len(words)):
-        a, b, c, d = rows[4 * group], rows[4 * group + 1], rows[4 * group + 2], rows[4 * group + 3]
-        word = words[group]
-        for at in range(len(word)):
-            low = np.uint32(np.uint32(a[at]) | np.uint32(b[at]) << np.uint32(8))
-            high = np.uint32(np.uint32(c[at]) | np.uint32(d[at]) << np.uint32(8))
-            word[at] = np.uint32(low | high << np.uint32(16)) ^ flip
+def interleave_fours(
+    values: np.ndarray, rows: np.ndarray, panels: np.ndarray, flip: np.uint32, words: np.ndarray
+) -> None:
+    """Put the bytes of every four rows side by side in one uint32, XOR `flip`.
+
+    `words` is (panels, rows / 4, 16 columns). Offsets from `rows` and `panels` add up to where 16
+    columns lie in `values`.
+    """
+    fours, flips = words.shape[1], filled(flip, PANEL_COLUMNS)
+    for start in range(0, fours, 16):
+        for panel, at in enumerate(panels):
+            for four in range(np.uint64(start), np.uint64(min(start + 16, fours))):
+                word = _byte_of_words(values, rows[four, 0] + at, 0) ^ flips
+                word = word ^ _byte_of_words(values, rows[four, 1] + at, 1)
+                word = word ^ _byte_of_words(values, rows[four, 2] + at, 2)
+                word = word ^ _byte_of_words(values, rows[four, 3] + at, 3)
+                store(words, (panel * fours + np.int64(four)) * PANEL_COLUMNS, word)

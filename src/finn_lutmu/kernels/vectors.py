@@ -1,4 +1,4 @@
-"""SIMD vectors for numba's kernels, on any processor. `+`, `-` and `*` work on them.
+"""SIMD vectors for numba's kernels, on any processor. `+`, `-`, `*` and `^` work on them.
 
 The compiler leaves short loops scalar, and keeps no sum in a register across an outer loop, so
 the kernels say what a vector is themselves. Arrays must be contiguous, `at` is a flat index, and
@@ -9,12 +9,24 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
-from numba import config, types
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-HAS_AVX2 = not config.CPU_NAME and bool(binding.get_host_cpu_features().get("avx2"))
+
+def _compiles_for(*features: str) -> bool:
+    stated = config.CPU_FEATURES
+    if stated is None:
+        stated = "" if config.CPU_NAME else binding.get_host_cpu_features().flatten()
+    return {f"+{feature}" for feature in features} <= set(stated.split(","))
+
+
+HAS_AVX2 = _compiles_for("avx2")
+HAS_VNNI = _compiles_for("avx512bw", "avx512vnni")
+BYTE_SUM = np.int32 if HAS_VNNI else np.int16  # what `add_products` adds into
+_CACHE_LINE = 64
 
 
 class _Vector(types.Type):
@@ -50,20 +62,32 @@ def _pairs_added(builder: Any, vector: Any) -> Any:
     return builder.add(*(_lanes(builder, vector, range(i, vector.type.count, 2)) for i in (0, 1)))
 
 
-def _multiply_pairs(builder: Any, instruction: str, first: Any, second: Any) -> Any:
-    """An AVX2 instruction that multiplies lanes, and adds each pair into a lane twice as wide."""
+def _call(builder: Any, instruction: str, result: Any, *operands: Any) -> Any:
+    kind = ir.FunctionType(result, [operand.type for operand in operands])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.{instruction}")
+    return builder.call(function, operands)
+
+
+def _multiply_pairs(builder: Any, first: Any, second: Any) -> Any:
+    """Multiply bytes or int16 on AVX2, and add each pair into a lane twice as wide."""
     count, width = first.type.count, first.type.element.width
     if count * width > 256:
         halves = [
-            _multiply_pairs(
-                builder, instruction, *(_lanes(builder, v, part) for v in (first, second))
-            )
+            _multiply_pairs(builder, *(_lanes(builder, v, part) for v in (first, second)))
             for part in (range(count // 2), range(count // 2, count))
         ]
         return _lanes(builder, halves[0], range(count // 2), halves[1])
-    kind = ir.FunctionType(ir.VectorType(ir.IntType(2 * width), count // 2), [first.type] * 2)
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.avx2.{instruction}")
-    return builder.call(function, [first, second])
+    instruction = "avx2.pmadd.ub.sw" if width == 8 else "avx2.pmadd.wd"
+    result = ir.VectorType(ir.IntType(2 * width), count // 2)
+    return _call(builder, instruction, result, first, second)
+
+
+@njit(inline="always")
+def aligned_zeros(count: int, kind: Any) -> np.ndarray:
+    """Scratch memory that starts on a cache line. A store across two takes twice as long."""
+    spare = np.zeros(count + _CACHE_LINE, kind)
+    start = -np.int64(spare.ctypes.data) % _CACHE_LINE // spare.itemsize
+    return spare[start : start + count]
 
 
 @intrinsic(prefer_literal=True)
@@ -138,6 +162,69 @@ def widened(typing: Any, vector: Any, kind: Any) -> Any:
 
 
 @intrinsic
+def as_uint8(typing: Any, vector: Any) -> Any:
+    """Floats from 0 to below 256, rounded down."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = builder.fptosi(arguments[0], ir.VectorType(ir.IntType(32), vector.lanes))
+        return builder.trunc(whole, context.get_value_type(signature.return_type))
+
+    return _Vector(types.uint8, vector.lanes)(vector), generate
+
+
+@intrinsic
+def permuted(typing: Any, vector: Any, places: Any) -> Any:
+    """`vector[places]`, for int32 places."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = arguments[0]
+        for lane in map(ir.IntType(32), range(vector.lanes)):
+            place = builder.extract_element(arguments[1], lane)
+            value = builder.extract_element(arguments[0], place)
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return vector(vector, places), generate
+
+
+@intrinsic
+def where_greater(typing: Any, first: Any, second: Any, chosen: Any, otherwise: Any) -> Any:
+    """`np.where(first > second, chosen, otherwise)`, where the first two are floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return chosen(first, first, chosen, chosen), generate
+
+
+@intrinsic
+def magnitude(typing: Any, vector: Any) -> Any:
+    """Of a float32 vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = ir.VectorType(ir.IntType(32), vector.lanes)
+        unsigned = ir.Constant(words, [2**31 - 1] * vector.lanes)
+        bits = builder.and_(builder.bitcast(arguments[0], words), unsigned)
+        return builder.bitcast(bits, arguments[0].type)
+
+    return vector(vector), generate
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of a float vector's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = arguments[0]
+        while (half := values.type.count // 2) > 0:
+            halves = (_lanes(builder, values, range(start, start + half)) for start in (0, half))
+            values = builder.fadd(*halves)
+        return builder.extract_element(values, ir.IntType(32)(0))
+
+    return vector.element(vector), generate
+
+
+@intrinsic
 def maximum(typing: Any, first: Any, second: Any) -> Any:
     """Of two float vectors."""
 
@@ -159,35 +246,61 @@ def greater_bits(typing: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
-def byte_products(typing: Any, unsigned: Any, signed: Any) -> Any:
-    """The products of 32 or 64 bytes, added in pairs. Each pair's sum must fit int16."""
+def add_products(typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """Add the products of bytes to `sums`, a vector of `BYTE_SUM` that is as long in bits. Each
+    lane takes the products that lie in its place. With VNNI there must be 64 bytes.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        totals, *factors = arguments
+        if HAS_VNNI:
+            words = (builder.bitcast(factor, totals.type) for factor in factors)
+            return _call(builder, "avx512.vpdpbusd.512", totals.type, totals, *words)
         if HAS_AVX2:
-            return _multiply_pairs(builder, "pmadd.ub.sw", *arguments)
+            return builder.add(totals, _multiply_pairs(builder, *factors))
         wide = ir.VectorType(ir.IntType(16), signed.lanes)
-        products = builder.mul(builder.zext(arguments[0], wide), builder.sext(arguments[1], wide))
-        return _pairs_added(builder, products)
+        products = builder.mul(builder.zext(factors[0], wide), builder.sext(factors[1], wide))
+        return builder.add(totals, _pairs_added(builder, products))
 
     operands = (_Vector(kind, signed.lanes) for kind in (types.uint8, types.int8))
-    return _Vector(types.int16, signed.lanes // 2)(*operands), generate
+    return sums(sums, *operands), generate
 
 
 @intrinsic
-def pair_sums(typing: Any, vector: Any) -> Any:
-    """The sums of neighbouring int16 or int32 lanes, as int32."""
+def word_sums(typing: Any, sums: Any) -> Any:
+    """What `add_products` has gathered from each four bytes, as int32."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = arguments[0]
-        if vector.element == types.int32:
-            return _pairs_added(builder, values)
+        if HAS_VNNI:
+            return values
         if HAS_AVX2:
-            ones = ir.Constant(values.type, [1] * vector.lanes)
-            return _multiply_pairs(builder, "pmadd.wd", values, ones)
-        wide = ir.VectorType(ir.IntType(32), vector.lanes)
-        return _pairs_added(builder, builder.sext(values, wide))
+            return _multiply_pairs(builder, values, ir.Constant(values.type, [1] * sums.lanes))
+        return _pairs_added(
+            builder, builder.sext(values, ir.VectorType(ir.IntType(32), sums.lanes))
+        )
 
-    return _Vector(types.int32, vector.lanes // 2)(vector), generate
+    return _Vector(types.int32, sums.lanes * sums.element.bitwidth // 32)(sums), generate
+
+
+@intrinsic
+def run_sums(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """Four vectors of 8 or 16 integers, each cut into four runs, whose sums make 16 lanes.
+
+    Run r of vector v lands in lane `4 * v + r`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def halved(left: Any, right: Any) -> Any:
+            picks = (range(start, 2 * first.lanes, 2) for start in (0, 1))
+            return builder.add(*(_lanes(builder, left, pick, right) for pick in picks))
+
+        pairs = halved(*arguments[:2]), halved(*arguments[2:])
+        return (
+            halved(*pairs) if first.lanes == 16 else _lanes(builder, pairs[0], range(16), pairs[1])
+        )
+
+    return _Vector(first.element, 16)(first, first, first, first), generate
 
 
 def _define(name: str, *operators: Callable[[Any, Any], Any]) -> None:
@@ -212,3 +325,4 @@ def _define(name: str, *operators: Callable[[Any, Any], Any]) -> None:
 _define("add", operator.add, operator.iadd)
 _define("sub", operator.sub, operator.isub)
 _define("mul", operator.mul)
+_define("xor", operator.xor)

@@ -13,19 +13,25 @@ _ADAM_STEP_SIZE = 0.2  # the RMS of Adam's updates; Muon's match it, so one lear
 _FACTOR = "share"  # the key of a group's learning rate factor, as checkpoints store it
 
 
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """On AMD's processors NumPy's BLAS takes half the time of torch's."""
+    return torch.from_numpy(left.numpy() @ right.numpy()) if left.is_cpu else left @ right
+
+
 def orthogonalised(matrix: Tensor) -> Tensor:
     """Newton-Schulz rounds, taken on the small Gram matrix and applied to the matrix once."""
     if matrix.shape[0] > matrix.shape[1]:
         return orthogonalised(matrix.T).T
     x = matrix / matrix.norm().clamp(min=1e-20)
-    gram, (linear, cubic, quintic) = x @ x.T, _QUINTIC
+    gram, (linear, cubic, quintic) = _product(x, x.T), _QUINTIC
     factor = None
     for rounds_left in reversed(range(5)):
-        step = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        step = _product(gram, gram).mul_(quintic).add_(gram, alpha=cubic)
         step.diagonal().add_(linear)
-        factor = step if factor is None else step @ factor
-        gram = step @ gram @ step if rounds_left else gram
-    return factor @ x
+        factor = step if factor is None else _product(step, factor)
+        gram = _product(_product(step, gram), step) if rounds_left else gram
+    assert factor is not None
+    return _product(factor, x)
 
 
 class Rule(nn.Module):

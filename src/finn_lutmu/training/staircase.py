@@ -2,7 +2,8 @@
 
 Written as separate torch ops, the pair reads and writes the activations a dozen times. Here the
 forward pass reads them twice, for their statistics and for the result, and so does the backward
-pass. The quantiser's gradient is the straight-through estimator.
+pass. The quantiser's gradient is the straight-through estimator. A max pool that follows is taken
+first, so that only its results are quantised.
 """
 
 import math
@@ -13,6 +14,8 @@ import torch
 from numba import njit
 from torch import Tensor
 from torch.nn import functional
+
+from finn_lutmu.kernels.max_pool import Pooled, can_pool
 
 EPSILON = 1e-3
 _MOMENTUM = 0.1
@@ -26,6 +29,7 @@ class Stairs(NamedTuple):
     low: float  # gradients pass where the normalised value lies between `low` and `high`
     high: float
     epsilon: float = EPSILON  # added to the variance
+    lowest: int = 0  # the value of level 0, in steps
 
     @property
     def window(self) -> tuple[float, float]:
@@ -44,32 +48,34 @@ def _moments(x: np.ndarray, centre: np.ndarray, sums: np.ndarray) -> None:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _count(x: np.ndarray, line: np.ndarray, steps: np.float32, counts: np.ndarray) -> None:
+def _count(x: np.ndarray, line: np.ndarray, stairs: np.ndarray, counts: np.ndarray) -> None:
     """Normalises and quantises. `line` has rows for the mean, the slope and the bias."""
     mean, slope, bias = line[0], line[1], line[2]
+    steps, lowest, step = stairs[0], stairs[3], stairs[4]
     for row in range(len(x)):
         for column in range(x.shape[1]):
             level = (x[row, column] - mean[column]) * slope[column] + bias[column]
-            counts[row, column] = np.floor(min(max(level, np.float32(0)), steps))
+            counts[row, column] = (np.floor(min(max(level, np.float32(0)), steps)) + lowest) * step
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _pass_back(
-    x: np.ndarray, line: np.ndarray, window: np.ndarray, gradient: np.ndarray, passed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fills `passed` with the gradient before the quantiser. Returns those of bias and slope."""
+    x: np.ndarray, line: np.ndarray, stairs: np.ndarray, gradient: np.ndarray, passed: np.ndarray
+) -> np.ndarray:
+    """Fills `passed` with the gradient before the quantiser. Returns bias's, slope's and step's."""
     mean, slope, bias = line[0], line[1], line[2]
-    low, high = window[0], window[1]
-    by_bias, by_slope = np.zeros_like(mean), np.zeros_like(mean)
+    steps, low, high, lowest, step = stairs[0], stairs[1], stairs[2], stairs[3], stairs[4]
+    by_bias, by_slope, by_step = np.zeros_like(mean), np.zeros_like(mean), np.zeros_like(mean)
     for row in range(len(x)):
         for column in range(x.shape[1]):
-            apart = x[row, column] - mean[column]
+            apart, pull = x[row, column] - mean[column], gradient[row, column]
             level = apart * slope[column] + bias[column]
-            pull = gradient[row, column] * np.float32((level > low) & (level < high))
+            by_step[column] += pull * (np.floor(min(max(level, np.float32(0)), steps)) + lowest)
+            pull *= step * np.float32((level > low) & (level < high))
             passed[row, column] = pull
             by_bias[column] += pull
             by_slope[column] += pull * apart
-    return by_bias, by_slope
+    return np.stack((by_bias, by_slope, by_step))
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -82,59 +88,105 @@ def _through_statistics(x: np.ndarray, terms: np.ndarray, passed: np.ndarray) ->
             passed[row, column] = slope[column] * (passed[row, column] - common)
 
 
+def _in_long_rows(x: Tensor) -> np.ndarray:
+    channels = x.shape[-1]
+    copies = math.gcd(
+        x.numel() // channels, 2 ** max(0, math.ceil(math.log2(_LONG_ROW / channels)))
+    )
+    return x.detach().contiguous().view(-1, copies * channels).numpy()
+
+
+def _repeated(by_channel: np.ndarray, long: np.ndarray) -> np.ndarray:
+    return np.tile(by_channel, long.shape[1] // by_channel.shape[-1])
+
+
+def _statistics(long: np.ndarray, running: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's mean and variance. The running ones move towards them."""
+    centre, sums = running[0].numpy(), np.zeros((2, long.shape[1]), np.float32)
+    rows = long.size // len(centre)
+    _moments(long, _repeated(centre, long), sums)
+    shift, square = sums.reshape(2, -1, len(centre)).sum(1) / np.float32(rows)
+    mean, variance = centre + shift, np.maximum(square - shift**2, 0)
+    running[0].lerp_(torch.from_numpy(mean), _MOMENTUM)
+    running[1].lerp_(torch.from_numpy(variance) * (rows / (rows - 1)), _MOMENTUM)
+    return mean, variance
+
+
 class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any, x: Tensor, gain: Tensor, bias: Tensor, running: list[Tensor], stairs: Stairs
+        context: Any,
+        x: Tensor,
+        gain: Tensor,
+        bias: Tensor,
+        running: list[Tensor],
+        stairs: Stairs,
+        step: Tensor,
+        pool: int,
     ) -> Tensor:
-        rows, channels = x.shape
-        copies = math.gcd(rows, 2 ** max(0, math.ceil(math.log2(_LONG_ROW / channels))))
-        long = x.detach().contiguous().view(-1, copies * channels).numpy()
-        centre, sums = running[0].numpy(), np.zeros((2, long.shape[1]), np.float32)
-        _moments(long, np.tile(centre, copies), sums)
-        shift, square = sums.reshape(2, copies, channels).sum(1) / np.float32(rows)
-        mean, variance = centre + shift, np.maximum(square - shift**2, 0)
-        running[0].lerp_(torch.from_numpy(mean), _MOMENTUM)
-        running[1].lerp_(torch.from_numpy(variance) * (rows / (rows - 1)), _MOMENTUM)
+        x = x.contiguous()
+        mean, variance = _statistics(long := _in_long_rows(x), running)
         sharpness = 1 / np.sqrt(variance + np.float32(stairs.epsilon))
         line = np.stack([mean, gain.detach().numpy() * sharpness, bias.detach().numpy()])
-        context.kept = long, np.tile(line, copies), np.array(stairs.window, np.float32), sharpness
-        counts = torch.empty(long.shape)
-        _count(*context.kept[:2], np.float32(stairs.steps), counts.numpy())
-        return counts.view(x.shape)
+        pooled = Pooled(x, pool, np.copysign(np.float32(1), line[1])) if pool > 1 else None
+        counts = torch.empty_like(pooled.values if pooled else x)
+        counted = _in_long_rows(pooled.values) if pooled else long
+        numbers = np.array([stairs.steps, *stairs.window, stairs.lowest, step.item()], np.float32)
+        operands = counted, _repeated(line, counted), numbers
+        context.kept = long, line, sharpness, pooled, operands, step.shape
+        _count(*operands, _in_long_rows(counts))
+        return counts
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        long, line, window, sharpness = context.kept
-        rows, channels = gradients[0].shape
-        passed = torch.empty(long.shape)
-        gradient = gradients[0].contiguous().view(long.shape).numpy()
-        sums = _pass_back(long, line, window, gradient, passed.numpy())
-        by_bias, by_slope = (part.reshape(-1, channels).sum(0) for part in sums)
-        common = np.stack([by_bias, by_slope * sharpness**2]) / np.float32(rows)
-        terms = np.concatenate([line[:2], np.tile(common, long.shape[1] // channels)])
-        _through_statistics(long, terms, passed.numpy())
-        by_gain = torch.from_numpy(by_slope * sharpness)
-        return passed.view(rows, channels), by_gain, torch.from_numpy(by_bias), None, None
+        long, line, sharpness, pooled, operands, step_shape = context.kept
+        del context.kept
+        passed, channels = torch.empty(gradients[0].shape), len(sharpness)
+        sums = _pass_back(*operands, _in_long_rows(gradients[0]), _in_long_rows(passed))
+        by_bias, by_slope, by_step = sums.reshape(3, -1, channels).sum(1)
+        common = np.stack([by_bias, by_slope * sharpness**2]) / np.float32(long.size // channels)
+        passed = pooled.spread(passed) if pooled else passed
+        terms = _repeated(np.concatenate([line[:2], common]), long)
+        _through_statistics(long, terms, _in_long_rows(passed))
+        by_line = map(torch.from_numpy, (by_slope * sharpness, by_bias))
+        return passed, *by_line, None, None, torch.full(step_shape, float(by_step.sum())), None
 
 
 def count_levels_in_torch(
-    x: Tensor, gain: Tensor, bias: Tensor, running: list[Tensor], stairs: Stairs
+    x: Tensor,
+    gain: Tensor,
+    bias: Tensor,
+    running: list[Tensor],
+    stairs: Stairs,
+    step: Tensor,
+    pool: int,
 ) -> Tensor:
-    mean, variance = running
+    rows, (mean, variance) = x.flatten(0, -2), running
     levels = functional.batch_norm(
-        x, mean, variance, gain, bias, len(x) > 1, _MOMENTUM, stairs.epsilon
-    )
+        rows, mean, variance, gain, bias, len(rows) > 1, _MOMENTUM, stairs.epsilon
+    ).view(x.shape)
+    if pool > 1:
+        levels = functional.max_pool2d(levels.permute(0, 3, 1, 2), pool).permute(0, 2, 3, 1)
     ramp = levels.clamp(*stairs.window)
-    return levels.detach().clamp(0, stairs.steps).floor() + (ramp - ramp.detach())
+    counts = levels.detach().clamp(0, stairs.steps).floor() + (ramp - ramp.detach())
+    return (counts + stairs.lowest) * step
 
 
 def count_levels(
-    x: Tensor, gain: Tensor, bias: Tensor, running: list[Any], stairs: Stairs
+    x: Tensor,
+    gain: Tensor,
+    bias: Tensor,
+    running: list[Any],
+    stairs: Stairs,
+    step: Tensor | None = None,
+    pool: int = 1,
 ) -> Tensor:
-    """Normalises x, of shape (rows, channels), and rounds it down to a level of the quantiser.
+    """Normalises x, of shape (..., channels), and rounds it down to a level of the quantiser.
 
-    `running` holds the running mean and variance, which are moved towards this batch's.
+    `running` holds the running mean and variance, which are moved towards this batch's. The result
+    is in units of `step`. With `pool`, x is an image, and squares of that side give their maximum.
     """
-    fused = x.is_cpu and len(x) > 1
-    return (_Fused.apply if fused else count_levels_in_torch)(x, gain, bias, running, stairs)
+    fused = x.is_cpu and x.numel() > x.shape[-1] and (pool == 1 or can_pool(x, pool))
+    step = x.new_ones(()) if step is None else step
+    count = _Fused.apply if fused else count_levels_in_torch
+    return count(x, gain, bias, running, stairs, step, pool)
