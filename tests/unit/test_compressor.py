@@ -22,8 +22,8 @@ def evaluate(module, operands, parameters):
     nets = {"operands": list(operands.T), "1'b0": [0], "1'b1": [1]}
 
     def bits(text):
-        found = re.findall(r"(1'b[01]|\w+)(?:\[(\d+)\])?", text)
-        return [nets[name][int(index or 0)] for name, index in reversed(found)]
+        found = re.findall(r"(~?)(1'b[01]|\w+)(?:\[(\d+)\])?", text)
+        return [nets[name][int(index or 0)] ^ len(sign) for sign, name, index in reversed(found)]
 
     for line in module.split(";"):
         pins = dict(re.findall(r"\.(\w+)\(([^()]*)\)", line))
@@ -45,9 +45,15 @@ def evaluate(module, operands, parameters):
 
 
 @settings(max_examples=120, deadline=None, derandomize=True)
-@given(operand_lists, st.booleans(), st.booleans(), st.floats(-0.02, 1.02))
+@given(
+    operand_lists,
+    st.booleans(),
+    st.booleans(),
+    st.floats(-0.02, 1.02),
+    st.sampled_from([0, 0.5, 1]),
+)
 def test_a_compressor_adds_or_compares_with_the_luts_that_it_planned(
-    operands, decides, after_logic, share
+    operands, decides, after_logic, share, inverted_share
 ):
     plan = plan_sum(operands_of(operands), 64, True, decides, after_logic)
     worth = np.array([2 ** (shift + bit) for shift, bits in operands for bit in range(bits)])
@@ -56,7 +62,9 @@ def test_a_compressor_adds_or_compares_with_the_luts_that_it_planned(
     x = (np.random.default_rng(0).random((len(ones), len(worth))) < ones).astype(int)
     threshold = round(share * worth.sum())
     parameters = netlist.threshold_parameters(plan, threshold) if decides else {}
-    result, luts = evaluate(netlist.sum_module("sum", plan), x, parameters)
+    inverted = (np.random.default_rng(1).random(len(operands)) < inverted_share).tolist()
+    flips = np.repeat(inverted, [bits for _, bits in operands])
+    result, luts = evaluate(netlist.sum_module("sum", plan, inverted), x ^ flips, parameters)
     assert (result == (x @ worth >= threshold if decides else x @ worth)).all()
     assert luts == plan.luts
 
@@ -65,3 +73,8 @@ def test_a_large_compressor_takes_half_a_lut_for_each_bit():
     plan = plan_sum(operands_of([Operand(0, 4)] * 72), 64, amd=True)
     assert 0.48 < plan.luts / (72 * 4) < 0.53
     assert plan.cycles == 3
+
+
+def test_half_the_operands_can_be_inverted_with_no_inverter():
+    plan = plan_sum(operands_of([Operand(0, 4)] * 72), 64, amd=True)
+    assert "~" not in netlist.sum_module("sum", plan, [False] * 36 + [True] * 36)

@@ -2,7 +2,8 @@
 
 A product is a few shifted copies of its input: one for each digit of the weight in canonical
 signed-digit form. Inputs whose weights differ only in sign and by powers of two are added up first
-where that pays, so that only their sum is multiplied. What is subtracted enters inverted.
+where that pays, so that only their sum is multiplied. What is subtracted enters inverted,
+which in the AMD form only changes the tables of the first LUTs.
 """
 
 from collections import Counter
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from finn_lutmu.accelerator.products import ANY_WIDTH, adder_parts, plan_of
+from finn_lutmu.accelerator.products import ANY_WIDTH, adder_parts
 from finn_lutmu.unit.core import Core, Term
 from finn_lutmu.unit.resources import Parts
 from finn_lutmu.unit.sums import Operand, SumPlan, operands_of, plan_sum
@@ -37,7 +38,7 @@ def signed_digits(number: int) -> tuple[tuple[int, bool], ...]:
 class _Copy(NamedTuple):
     """An input or a group's sum, shifted and perhaps inverted."""
 
-    source: int
+    source: int  # the input's weight, or the group's place
     operand: Operand
     negative: bool
 
@@ -51,42 +52,77 @@ def _copies(source: int, bits: int, factor: int) -> Iterator[_Copy]:
         yield _Copy(source, Operand(shift, bits), negative != (factor < 0))
 
 
-def _groups(weights: list[int], bits: int) -> dict[int, list[_Copy]]:
-    """The copies of the inputs, by the odd factor that their sum is multiplied with."""
-    by_factor: dict[int, list[tuple[int, int]]] = {}
-    for place, weight in enumerate(weights):
-        if weight:
-            by_factor.setdefault(abs(weight) // (weight & -weight), []).append((place, weight))
+def _groups(counts: dict[int, int], bits: int) -> dict[int, list[_Copy]]:
+    """The copies for each weight, by the odd factor that their sum is multiplied with."""
+    by_factor: dict[int, list[int]] = {}
+    for weight in filter(None, counts):
+        by_factor.setdefault(abs(weight) // (weight & -weight), []).append(weight)
     groups: dict[int, list[_Copy]] = {1: []}
-    for factor, members in by_factor.items():
-        digits = len(signed_digits(factor))
-        width = (sum(abs(weight) for _, weight in members) // factor << bits).bit_length()
-        pays = len(members) * bits * (digits - 1) > width * (digits + _LAST_ADDER_BITS)
+    for factor, weights in by_factor.items():
+        digits, members = len(signed_digits(factor)), sum(counts[weight] for weight in weights)
+        width = (sum(abs(w) * counts[w] for w in weights) // factor << bits).bit_length()
+        pays = members * bits * (digits - 1) > width * (digits + _LAST_ADDER_BITS)
         shared = factor if pays else 1
-        for place, weight in members:
-            groups.setdefault(shared, []).extend(_copies(place, bits, weight // shared))
+        for weight in weights:
+            groups.setdefault(shared, []).extend(_copies(weight, bits, weight // shared))
     return {factor: copies for factor, copies in groups.items() if copies}
 
 
 class _Column:
-    def __init__(self, weights: list[int], bits: int, amd: bool, decides: bool) -> None:
-        groups = _groups(weights, bits)
-        self.base = sum(factor * copy.base for factor, own in groups.items() for copy in own)
-        self.groups: list[tuple[SumPlan, list[_Copy]]] = []
-        self.copies = groups.get(1, [])
+    """It is planned from how often each weight occurs, as folding prices many candidates."""
+
+    def __init__(self, weights: np.ndarray, bits: int, amd: bool, decides: bool) -> None:
+        values, occurrences = np.unique(weights, return_counts=True)
+        self._weights, counts = (
+            weights,
+            dict(zip(values.tolist(), occurrences.tolist(), strict=True)),
+        )
+
+        def plan(copies: list[_Copy], decides: bool = False) -> SumPlan:
+            operands = Counter[Operand]()
+            for copy in copies:
+                operands[copy.operand] += counts[copy.source]
+            return plan_sum(tuple(sorted(operands.items())), ANY_WIDTH, amd, decides)
+
+        groups = _groups(counts, bits)
+        self._of_inputs = [copy for own in groups.values() for copy in own]
+        self.base = sum(f * c.base * counts[c.source] for f, own in groups.items() for c in own)
+        self._groups: list[tuple[SumPlan, list[_Copy]]] = []
+        self._of_groups: list[_Copy] = []
         if groups.keys() - {1}:
-            self.copies = []
             for place, (factor, own) in enumerate(groups.items()):
-                self.groups.append((plan_of([copy.operand for copy in own], amd), own))
-                self.copies += _copies(place, self.groups[-1][0].width, factor)
-            self.base += sum(copy.base for copy in self.copies)
-        self.group_cycles = max((plan.cycles for plan, _ in self.groups), default=0)
-        operands = operands_of(copy.operand for copy in self.copies)
-        self.total = plan_sum(operands, ANY_WIDTH, amd, decides)
+                self._groups.append((plan(own), own))
+                self._of_groups += _copies(place, self._groups[-1][0].width, factor)
+            self.base += sum(copy.base for copy in self._of_groups)
+            operands = operands_of(copy.operand for copy in self._of_groups)
+            self._total = plan_sum(operands, ANY_WIDTH, amd, decides)
+        else:
+            self._total = plan(self._of_inputs, decides)
+        self._group_cycles = max((plan.cycles for plan, _ in self._groups), default=0)
+        self.cycles = self._group_cycles + self._total.cycles
+        self.luts = self._total.luts + sum(plan.luts for plan, _ in self._groups)
 
+    def inverted_inputs(self) -> np.ndarray:
+        return np.isin(self._weights, [copy.source for copy in self._of_inputs if copy.negative])
 
-def _terms(copies: list[_Copy], sources: list[str]) -> list[Term]:
-    return [Term(operand, "~" * negative + sources[place]) for place, operand, negative in copies]
+    def inverted_group_bits(self) -> int:
+        return sum({c.source: c.operand.bits for c in self._of_groups if c.negative}.values())
+
+    def write(self, core: Core, inputs: list[str], cycles: int, threshold: int) -> str:
+        def of_inputs(copies: list[_Copy]) -> list[Term]:
+            return [
+                Term(operand, inputs[place], negative)
+                for weight, operand, negative in copies
+                for place in np.flatnonzero(self._weights == weight)
+            ]
+
+        if not self._groups:
+            return core.sum(self._total, of_inputs(self._of_inputs), cycles, threshold)
+        sums = [core.sum(plan, of_inputs(own), self._group_cycles) for plan, own in self._groups]
+        terms = [
+            Term(operand, sums[place], negative) for place, operand, negative in self._of_groups
+        ]
+        return core.sum(self._total, terms, cycles - self._group_cycles, threshold)
 
 
 class ConstantProducts:
@@ -98,25 +134,21 @@ class ConstantProducts:
         self, weights: np.ndarray, bits: int, depthwise: bool, amd: bool, decides: bool
     ) -> None:
         self._inputs, self._bits, self._depthwise, self._amd = len(weights), bits, depthwise, amd
-        self._columns = [_Column(column, bits, amd, decides) for column in weights.T.tolist()]
-        self.cycles = max(column.group_cycles + column.total.cycles for column in self._columns)
+        self._columns = [_Column(column, bits, amd, decides) for column in weights.T]
+        self.cycles = max(column.cycles for column in self._columns)
 
     def bases(self, weights: np.ndarray) -> np.ndarray:
         """As in `Products`."""
         return np.array([column.base for column in self._columns], np.int64)
 
     def parts(self) -> Parts:
-        adders, inverted = 0, dict[tuple[str, int, int], int]()
-        for place, column in enumerate(self._columns):
-            adders += column.total.luts + sum(plan.luts for plan, _ in column.groups)
-            of_inputs = [copy for _, own in column.groups for copy in own] or column.copies
-            sources = (
-                (("input", place * self._depthwise), of_inputs),
-                (("group", place), column.copies if column.groups else []),
-            )
-            for kind, copies in sources:
-                inverted |= {(*kind, c.source): c.operand.bits for c in copies if c.negative}
-        return adder_parts(adders, self._amd) + Counter(cells=sum(inverted.values()))
+        parts = adder_parts(sum(column.luts for column in self._columns), self._amd)
+        if not self._amd:
+            inverted = np.array([column.inverted_inputs() for column in self._columns])
+            inputs = int(inverted.sum() if self._depthwise else inverted.any(axis=0).sum())
+            groups = sum(column.inverted_group_bits() for column in self._columns)
+            parts["cells"] += inputs * self._bits + groups
+        return parts
 
     def write(self, core: Core, inputs: str, thresholds: list[int]) -> list[str]:
         """Each column's result. The word goes by input, and if depthwise then by column."""
@@ -124,11 +156,5 @@ class ConstantProducts:
         for place, column in enumerate(self._columns):
             starts = (np.arange(self._inputs) * stride + place * self._depthwise) * self._bits
             sources = [f"{inputs}[{start}+:{self._bits}]" for start in starts]
-            if column.groups:
-                sources = [
-                    core.sum(plan, _terms(copies, sources), column.group_cycles)
-                    for plan, copies in column.groups
-                ]
-            terms, cycles = _terms(column.copies, sources), self.cycles - column.group_cycles
-            results.append(core.sum(column.total, terms, cycles, thresholds[place]))
+            results.append(column.write(core, sources, self.cycles, thresholds[place]))
         return results

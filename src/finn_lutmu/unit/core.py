@@ -23,6 +23,7 @@ class Term(NamedTuple):
 
     operand: Operand
     value: str
+    inverted: bool = False  # all bits of the value are to be flipped
 
 
 def bits_of(values: np.ndarray, bits: int) -> np.ndarray:
@@ -126,7 +127,7 @@ class Core(Netlist):
         super().__init__()
         self.amd, self._top, self._input_width = amd, checked_name(name), input_width
         self._columns, self._output_bits = columns, output_bits
-        self._sum_modules: dict[SumPlan, str] = {}
+        self._sum_modules: dict[tuple[SumPlan, tuple[bool, ...]], str] = {}
 
     def clocked(self, module: str, parameters: Parameters, **ports: str) -> None:
         parameters = dict(parameters)
@@ -218,14 +219,18 @@ class Core(Netlist):
         """The plan's result for these terms, held back until `cycles` after them."""
         if not terms:
             return ONE if plan.decides and threshold <= 0 else ZERO
-        module = self._sum_modules.setdefault(plan, f"{self._top}_sum{len(self._sum_modules)}")
+        terms = sorted(terms, key=lambda term: (term.operand, term.inverted))
+        if not self.amd:  # one inverter then serves all columns
+            terms = [Term(operand, "~" * inverted + value) for operand, value, inverted in terms]
+        kind = plan, tuple(term.inverted for term in terms)
+        module = self._sum_modules.setdefault(kind, f"{self._top}_sum{len(self._sum_modules)}")
         width = 1 if plan.decides else plan.width
         result = self.wire(width)
         self.instance(
             module,
             netlist.threshold_parameters(plan, threshold) if plan.decides else {},
             clk="clk",
-            operands=concatenation([term.value for term in sorted(terms, key=lambda t: t.operand)]),
+            operands=concatenation([term.value for term in terms]),
             result=result,
         )
         return self.delayed(width, result, cycles - plan.cycles)
@@ -274,7 +279,7 @@ class Core(Netlist):
             input_width=self._input_width,
             output_width=width,
             lines=self.lines,
-            sums=[netlist.sum_module(module, plan) for plan, module in self._sum_modules.items()],
+            sums=[netlist.sum_module(module, *kind) for kind, module in self._sum_modules.items()],
         )
         top = wrapper(name, f"{name}_core", [self._input_width], [width], {})
         return {f"{name}.v": top, f"{name}_core.sv": core}

@@ -25,6 +25,15 @@ def _ones(row: int, start: int, stop: int) -> int:
     return (row % 2**stop >> start).bit_count()
 
 
+def _is_inverted(bit: str) -> bool:
+    return bit.startswith("~")
+
+
+@cache
+def _with_inputs_flipped(init: int, flips: int) -> int:
+    return truth_table(lambda row: init >> (row ^ flips), 6)
+
+
 @cache
 def _chain_luts() -> dict[str, int]:
     """The INIT of each kind of LUT on the carry chain.
@@ -83,8 +92,15 @@ class Netlist:
         return late
 
     def lut(self, inputs: Sequence[str], init: str | int, last: str = ONE) -> tuple[str, str]:
-        """A LUT6_2's (O5, O6). With fewer than six inputs, `last` is the sixth."""
+        """A LUT6_2's (O5, O6). With fewer than six inputs, `last` is the sixth.
+
+        The table takes in the inverters of the first five. The sixth would swap its halves.
+        """
         pins = [*inputs, *[ZERO] * (5 - len(inputs)), last][:6]
+        if isinstance(init, int):
+            flips = sum(_is_inverted(pin) << place for place, pin in enumerate(pins[:5]))
+            init = _with_inputs_flipped(init, flips) if flips else init
+            pins[:5] = (pin.removeprefix("~") for pin in pins[:5])
         low, high = self.name(), self.name()
         self.lines.append(f"wire {low}, {high};")
         value = init if isinstance(init, str) else f"64'h{init:016x}"
@@ -206,21 +222,34 @@ def _counter(net: Netlist, counter: compressor.Counter, taken: list[list[str]], 
     return list(net.lut(inputs, _chain_luts()["sum"] if counter.kind == "full" else init))[::-1]
 
 
-def _compressor(net: Netlist, plan: SumPlan, operands: list[tuple[TreeNode, int]]) -> str:
+def _take(bits: list[str], counter: compressor.Counter, place: int) -> list[str]:
+    """A counter's bits of one rank. The oldest go first, so that none passes many registers.
+
+    The last ones of a chain's atom reach the chain itself, and would need a LUT to be inverted. So
+    inverted bits go to the other places while they last.
+    """
+    height, direct = counter.takes[place], 0
+    if counter.kind == "chain" and place % 2 == 0:
+        direct = 1 + (place == 0 and height % 2)
+    wanted = [True] * (height - direct) + [False] * direct
+    picks = (next((bit for bit in bits if _is_inverted(bit) == kind), bits[0]) for kind in wanted)
+    return [bits.pop(bits.index(bit)) for bit in picks]
+
+
+def _compressor(
+    net: Netlist, plan: SumPlan, operands: list[tuple[TreeNode, int]], inverted: Sequence[bool]
+) -> str:
     assert plan.levels is not None, "only the AMD form has a compressor"
     heap: dict[int, list[str]] = {}
-    for node, start in operands:
+    for (node, start), flipped in zip(operands, inverted, strict=True):
         for bit in range(node.top(plan.width) - node.shift):
-            heap.setdefault(node.shift + bit, []).append(f"operands[{start + bit}]")
+            heap.setdefault(node.shift + bit, []).append("~" * flipped + f"operands[{start + bit}]")
     compared = 0
     for level, registered in plan.levels:
         given: list[tuple[int, str]] = []
         for counter in level:
-            # The oldest bits go first, so that none passes through many registers.
-            taken = [
-                [heap[rank].pop(0) for _ in range(height)]
-                for rank, height in enumerate(counter.takes, counter.rank)
-            ]
+            places = range(len(counter.takes))
+            taken = [_take(heap.get(counter.rank + i, []), counter, i) for i in places]
             bits = _counter(net, counter, taken, f"INIT{compared}")
             compared += counter.kind in ("carry", "decide")
             ranks = [r for r, n in enumerate(counter.gives, counter.rank) for _ in range(n)]
@@ -230,8 +259,8 @@ def _compressor(net: Netlist, plan: SumPlan, operands: list[tuple[TreeNode, int]
         if any(counter.kind == "adder" for counter in level):  # all higher bits are 0
             heap = {rank: bits for rank, bits in heap.items() if rank < plan.width}
         for bits in filter(None, heap.values()) if registered else ():
-            held = net.register(len(bits), concatenation(bits))
-            bits[:] = (f"{held}[{place}]" for place in range(len(bits)))
+            held = net.register(len(bits), concatenation([bit.removeprefix("~") for bit in bits]))
+            bits[:] = ["~" * _is_inverted(bit) + f"{held}[{i}]" for i, bit in enumerate(bits)]
     ranks = list(range(1 if plan.decides else plan.width))
     return concatenation([[*heap.get(rank, []), ZERO][0] for rank in ranks])
 
@@ -258,13 +287,19 @@ def _adder_tree(net: Netlist, plan: SumPlan, operands: list[tuple[TreeNode, int]
     return net.register(1, f"{{1'b0, {total}}} >= THRESHOLD") if plan.decides else total
 
 
-def sum_module(name: str, plan: SumPlan) -> str:
-    """A module from `operands`, side by side in the plan's order, to `result`."""
+def sum_module(name: str, plan: SumPlan, inverted: Sequence[bool] = ()) -> str:
+    """A module from `operands`, side by side in the plan's order, to `result`.
+
+    In the AMD form, `inverted` may say for each operand whether its bits are flipped first.
+    """
     net, operands, width = Netlist(), [], 0
     for node in tree_leaves(plan.operands):
         operands.append((node, width))
         width += node.largest.bit_length()
-    result = (_adder_tree if plan.levels is None else _compressor)(net, plan, operands)
+    if plan.levels is None:
+        result = _adder_tree(net, plan, operands)
+    else:
+        result = _compressor(net, plan, operands, inverted or [False] * len(operands))
     defaults = threshold_parameters(plan, 0) if plan.decides else {}
     parameters = ", ".join(f"parameter {key} = {value}" for key, value in defaults.items())
     ports = (

@@ -4,8 +4,9 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-# A full block holds as much as 288 LUTs. Designs run out of LUTs first, so it is priced lower:
-# a table goes to block RAM once it fills about half of it.
+LUTS_IN_A_BRAM18 = 288  # that hold as much as a full block
+# Designs run out of LUTs first, so a block is priced lower: a table goes to block RAM once it fills
+# about half of it.
 LUTS_PER_BRAM18 = 128
 PAIRED_ROWS = 32  # up to here, a LUT6_2 holds two bits of each row
 _LUT_ROWS, _SLICE_ROWS = 64, 256  # a slice joins four LUTs with multiplexers of its own
