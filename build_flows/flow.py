@@ -19,6 +19,7 @@ from finn_lutmu.data.embedded import write_embedded_digits
 from finn_lutmu.data.images import Resizing
 from finn_lutmu.data.read import read_data
 from finn_lutmu.data.samples import Dataset, prepare
+from finn_lutmu.training import distributed
 from finn_lutmu.training.loop import Recipe
 from finn_lutmu.training.precision import training_on
 from finn_lutmu.util.atomic import atomic
@@ -76,6 +77,7 @@ class Setup:
     muon: bool = False  # for the filters; in a larger network it costs more than the gradients do
     on_few_samples: "Setup | None" = None  # for data on which large batches make too few steps
     target: Target | None = None  # in place of the flow's
+    goal: LutmuConfig | None = None  # under which the network shrinks, once `config` has trained it
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ class FlowRun:
     data: Dataset
     classes: int
     out: Path
+    goal: LutmuConfig | None = None  # as in `Setup`, with the user's options
 
     def new_network(self) -> nn.Module:
         torch.manual_seed(self.config.seed)
@@ -127,10 +130,21 @@ def _combined(setup: Setup, preset: LutmuConfig, user_config: LutmuConfig) -> Lu
     return overlay(own, user_config)
 
 
+def _later_goal(own: LutmuConfig, user_config: LutmuConfig) -> LutmuConfig:
+    if distributed.process_count() > 1:
+        raise LutmuError(
+            "this preset takes two builds, and torchrun can run only one. Build the flow with no "
+            "preset, and then its lutmu_trainable.onnx with a goal."
+        )
+    return overlay(without(own, *GOAL_OPTIONS) if has_goal(user_config) else own, user_config)
+
+
 def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out: Path) -> FlowRun:
     setup = flow.setup(replace(options, trial=user_config.data is None))
-    if options.preset == "compact" and not has_goal(setup.config):
+    if options.preset == "compact" and not (setup.goal or has_goal(setup.config)):
         raise LutmuError(f"{flow.name} has no compact preset. Give a goal, such as --max-lut N.")
+    if goal := setup.goal and _later_goal(setup.goal, user_config):
+        user_config = without(user_config, *GOAL_OPTIONS)
     preset = _PAPER_SCHEDULE if options.preset == "paper" else LutmuConfig()
     config = _combined(setup, preset, user_config)
     path = config.data or out / "digits.npz"
@@ -162,4 +176,5 @@ def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out
             "Give labelled data, or build a trained MODEL.onnx."
         )
     classes = 1 + max(int(part.max()) for part in labels if part is not None)
-    return FlowRun(setup, config, data, max(classes, 2), out)
+    goal = goal and overlay(goal, LutmuConfig(data=path))
+    return FlowRun(setup, config, data, max(classes, 2), out, goal)

@@ -13,9 +13,11 @@ from finn_lutmu.training.loop import Recipe
 
 XCZU19EG = "xczu19eg-ffvc1760-2-i"
 _FULL_WIDTH = 64
+_POOL = 2
 _SCORE_SCALE = 0.25  # maxima of ReLUs are large, and would start the softmax saturated
+_LONG_BASE, _LONG_RUN = 6, LutmuConfig(epochs=80, learning_rate=0.01)  # of the shipped networks
 _COMPACT = LutmuConfig(
-    max_lut=80_000, max_bram18=280, max_dsp=32, input_type="UINT8", codebook_length=8
+    max_lut=80_000, max_bram18=280, max_dsp=32, input_type="UINT8", epochs=7, learning_rate=0.008
 )
 
 
@@ -31,10 +33,10 @@ class _Stage(nn.Module):
         self.entry = nn.Sequential(*_normalised(inputs, outputs, bits))
         first, second = (_normalised(outputs, outputs, bits) for _ in range(2))
         self.branch = nn.Sequential(*first, layers.relu(bits), *second)
-        self.shared, self.pool = layers.relu(bits), nn.MaxPool2d(2)
+        self.shared = layers.relu(bits)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self.pool(self.shared(self.entry(x)))
+        x = self.shared(self.entry(x), _POOL)
         return x + self.shared(self.branch(x))
 
 
@@ -45,13 +47,18 @@ class ResNet9(nn.Sequential):
         super().__init__(
             *(layers.pixels(), *_normalised(3, width), layers.relu(bits)),
             _Stage(width, 2 * width, bits),
-            *(*_normalised(2 * width, 4 * width, bits), layers.relu(bits), nn.MaxPool2d(2)),
+            *(*_normalised(2 * width, 4 * width, bits), layers.relu(bits)),
+            nn.Identity(),  # keeps the numbers by which checkpoints know the later layers
             _Stage(4 * width, 4 * width, bits),
             *(nn.MaxPool2d(image_size // 8), nn.Flatten(), layers.linear(4 * width, classes)),
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return _SCORE_SCALE * super().forward(x)
+        *first, relu, _, stage, pool, flatten, linear = self
+        for layer in first:
+            x = layer(x)
+        x = stage(relu(x, _POOL))
+        return _SCORE_SCALE * linear(flatten(pool(x)))
 
 
 def _setup(options: FlowOptions) -> Setup:
@@ -74,10 +81,12 @@ def _setup(options: FlowOptions) -> Setup:
         ),
         muon=True,
     )
-    if options.preset == "compact":
-        target = replace(RESNET9_FLOW.target, fps=170_000)
-        return replace(setup, config=overlay(setup.config, _COMPACT), target=target)
-    return setup
+    if options.preset != "compact":
+        return setup
+    if not options.trial:
+        recipe = replace(setup.recipe, epochs=options.epochs_for_base(_LONG_BASE))
+        setup = replace(setup, recipe=recipe, config=overlay(setup.config, _LONG_RUN))
+    return replace(setup, goal=_COMPACT, target=replace(RESNET9_FLOW.target, fps=170_000))
 
 
 RESNET9_FLOW = Flow("resnet9", Target(XCZU19EG, clock_mhz=200, fps=6565), _setup)

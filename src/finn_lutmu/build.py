@@ -143,6 +143,24 @@ def _build_sources(
     publish(draft, out)
 
 
+def train_first(source: Path, out: Path, config: LutmuConfig, target: Target) -> Path:
+    """Fit and fine-tune with no hardware, for a build in `out` to go on from.
+
+    Returns the trainable file. The checkpoints are those of a plain build in the same folder.
+    """
+    checkpoints = BuildFolder(out.resolve()).checkpoints
+    folder = BuildFolder(checkpoints / "start")
+    with finn_compat.build_dir(folder.root / _SCRATCH):
+        cfg = finn_config(
+            target, folder.root, overlay(LutmuConfig(checkpoint_dir=checkpoints), config)
+        )
+        cfg.stop_step, cfg.save_intermediate_models = "step_lutmu_finetune", False
+        run_builder(source, cfg)
+    remove(folder.root / _SCRATCH)
+    remove(folder.intermediates)
+    return folder.trainable
+
+
 def _fingerprint(source: Path, config: LutmuConfig, target: Target) -> str:
     """Changes with anything that a build reads."""
     digest = hashlib.sha256(source.read_bytes())

@@ -2,7 +2,8 @@
 
 What a part gives is its share of the variance that its layer passes on, with each column weighted
 by how much the loss depends on it. What it costs is its share of the unit's area at the target
-frame rate.
+frame rate. Under a budget of both LUTs and block RAM, a block is free while there are any to spare,
+and otherwise costs the LUTs that would take its place.
 """
 
 import math
@@ -21,9 +22,11 @@ from finn_lutmu.graph.channels import find_streams
 from finn_lutmu.graph.layers import display_name
 from finn_lutmu.unit.folding import cheapest_folding
 from finn_lutmu.unit.resources import estimate_resources
+from finn_lutmu.unit.roms import LUTS_IN_A_BRAM18, LUTS_PER_BRAM18
 
 _GRANULES = 8  # a folded layer's trees go in so many steps, so that S and E still divide well
 _COLUMN_READS = 2.0  # a column's threshold and register cost about as much as so many reads
+_TABLES_BLOCKS = 0.96  # of a budget of block RAM; line buffers and FIFOs need the rest
 _MOST_AT_ONCE = 0.05  # of a layer's connections, before their importance is worked out again
 
 
@@ -51,7 +54,8 @@ class _Layer:
         self._counts_bits = config.minimise == "bits"
         self._keeps_bits = held and is_stated(config, self.name, "table_bits")
         self._keeps_depth = twin.sparse or (held and is_stated(config, self.name, "tree_depth"))
-        self._prices: dict[tuple[int, int], float] = {}
+        self._cells: dict[tuple[int, int], tuple[int, int]] = {}
+        self.block_price = LUTS_PER_BRAM18
 
     @property
     def live(self) -> np.ndarray:
@@ -75,9 +79,9 @@ class _Layer:
         ]
         return np.isin(np.arange(outputs) % self.channels, np.concatenate(reads) % self.channels)
 
-    def price(self, bits: int, depth: int) -> float:
-        """Of one connection, in a table as large as it was at first."""
-        if (bits, depth) not in self._prices:
+    def _luts_and_blocks(self, bits: int, depth: int) -> tuple[int, int]:
+        """Of a table as large as it was at first. Where bits are minimised, those count as LUTs."""
+        if (bits, depth) not in self._cells:
             spare = self._shape.table_bits - bits
             shape = replace(
                 self._shape,
@@ -90,9 +94,18 @@ class _Layer:
                 shape = replace(shape, S=1, E=1)
             else:
                 shape = cheapest_folding(shape, self._cycles)
-            cost = shape.table_size_bits if self._counts_bits else estimate_resources(shape).cost
-            self._prices[bits, depth] = cost / (shape.codebooks * shape.outputs)
-        return self._prices[bits, depth]
+            self._cells[bits, depth] = (
+                (shape.table_size_bits, 0) if self._counts_bits else estimate_resources(shape)[:2]
+            )
+        return self._cells[bits, depth]
+
+    def price(self, bits: int, depth: int) -> float:
+        """Of one connection."""
+        luts, blocks = self._luts_and_blocks(bits, depth)
+        return (luts + self.block_price * blocks) / (self._shape.codebooks * self._shape.outputs)
+
+    def blocks(self) -> float:
+        return self._luts_and_blocks(*self.form)[1] * float(self.live.mean())
 
     def cost(self) -> float:
         live = self.live
@@ -152,7 +165,7 @@ class Shrinker:
     """Args:
     twin: Its LUT-MUs are `ShrinkingLayer`s.
     cycles: That a frame may take.
-    config: Says what to minimise.
+    config: Says what to minimise, and the budget.
     held: Whether the bits and depths that the config states are to be kept.
     """
 
@@ -162,6 +175,8 @@ class Shrinker:
             for layer in twin.layers
             if isinstance(layer, ShrinkingLayer)
         ]
+        is_budget = config.max_lut is not None and config.max_accuracy_drop is None
+        self._most_blocks = config.max_bram18 if is_budget else None
         by_node = {layer.twin.op.node.name: layer for layer in self.layers}
         streams = find_streams(twin.graph.model)
         for layer in self.layers:
@@ -172,7 +187,21 @@ class Shrinker:
 
     def cost(self) -> float:
         """Of the tables, in proportion to their area or bits."""
-        return sum(layer.cost() for layer in self.layers)
+        if self._most_blocks is None:
+            return sum(layer.cost() for layer in self.layers)
+        moved = self._moved_blocks(_TABLES_BLOCKS * self._most_blocks)
+        price = LUTS_IN_A_BRAM18 if moved else 0
+        for layer in self.layers:
+            layer.block_price = price
+        return sum(one.cost() - price * one.blocks() for one in self.layers) + price * moved
+
+    def _moved_blocks(self, most: float) -> float:
+        """Those that folding would move into LUTs. It moves whole layers."""
+        blocks = sorted(layer.blocks() for layer in self.layers)
+        excess, moved = sum(blocks) - most, 0.0
+        while moved < excess and blocks:
+            moved += blocks.pop(0)
+        return moved
 
     def _freed(self, reader: _Layer, still_read: np.ndarray) -> float:
         writers = [layer for layer in self.layers if reader in (layer.readers or ())]

@@ -40,6 +40,7 @@ from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import quiet, say, warn
 
 _NEAR_BUDGET = 0.7, 1.6  # estimates within these shares of a LUT budget are checked in Yosys
+_MOST_OVERRUN = 5000  # LUTs. A design that is further over is not worth minutes in Yosys
 
 
 @dataclass
@@ -123,7 +124,8 @@ class GoalBuild:
             network = apply_exact_passes(network, self.config)
             estimate = self._estimate(network)
         usage, (low, high) = self._usage(network, estimate), _NEAR_BUDGET
-        near = low < usage.lut / max(self.goal.budget.get("lut", np.inf), 1) < high
+        most = self.goal.budget.get("lut", np.inf)
+        near = low * most < usage.lut < min(high * most, most + _MOST_OVERRUN)
         if not (near and self._has_yosys):
             return usage
         say(f"The estimate of {usage.lut:,} LUT is near the budget: counting the design in Yosys.")

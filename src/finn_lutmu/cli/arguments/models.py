@@ -34,6 +34,7 @@ def _add_build(commands: Any) -> None:
     add("--config", type=Path, metavar="FILE", help="LUT-MU options in YAML or JSON")
     add("--layers", metavar="all|NAMES", help="the layers to replace, with commas between them")
     add("--epochs", type=int, metavar="N", help="epochs of fine-tuning; 0 fits only")
+    add("--learning-rate", type=positive(float), metavar="X", help="its peak in fine-tuning")
     add("--target-fps", type=positive(int), metavar="N", help="the frame rate to fold for")
     add("--backend", choices=("hls", "rtl"), help="the kind of hardware source")
     add("--no-prune", dest="prune", action="store_false", default=None, help="keep all channels")

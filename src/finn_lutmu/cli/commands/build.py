@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from finn_lutmu.build import Target, build, check_target, claim, rehearse
+from finn_lutmu.build import Target, build, check_target, claim, rehearse, train_first
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.build_flows.shipped import unpack_trained
@@ -110,7 +110,12 @@ def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict
                 rehearse(source, run.config, target)
         with nullcontext() if run.setup.recipe.epochs else untrained():
             source = run.base_model()
-            return build(source, out, run.config, target, source)
+            if run.goal is None:
+                return build(source, out, run.config, target, source)
+            start = train_first(source, out, run.config, flow.target)
+            return build(
+                start, out, Trainable.from_model(load_model(start)).config_with(run.goal), target
+            )
 
 
 def run(options: Namespace) -> int:
