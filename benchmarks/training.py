@@ -20,7 +20,12 @@ from finn_lutmu.training.optimiser import Optimiser, Trained
 from finn_lutmu.transformations import SubstituteMVAU
 
 _ADAMW = "AdamW alone, at the same learning rates"
-_VARIANTS = {"the default": {}, "no step of a leaf's own": {"leaf_share": 0}, _ADAMW: {}}
+_VARIANTS = {
+    "the default": {},
+    "every window passes gradients back": {"sampling_variance": 0},
+    "no step of a leaf's own": {"leaf_share": 0},
+    _ADAMW: {},
+}
 
 
 def _adamw_alone(trained: list[Trained], weight_decay: float) -> Optimiser:
