@@ -77,7 +77,8 @@ class Setup:
     muon: bool = False  # for the filters; in a larger network it costs more than the gradients do
     on_few_samples: "Setup | None" = None  # for data on which large batches make too few steps
     target: Target | None = None  # in place of the flow's
-    goal: LutmuConfig | None = None  # under which the network shrinks, once `config` has trained it
+    cycles: tuple[LutmuConfig, ...] = ()  # of fine-tuning, after the one in `config`
+    goal: LutmuConfig | None = None  # under which the network shrinks after those
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class FlowRun:
     data: Dataset
     classes: int
     out: Path
-    goal: LutmuConfig | None = None  # as in `Setup`, with the user's options
+    later: tuple[LutmuConfig, ...] = ()  # each builds the trainable file of the build before
 
     def new_network(self) -> nn.Module:
         torch.manual_seed(self.config.seed)
@@ -130,20 +131,26 @@ def _combined(setup: Setup, preset: LutmuConfig, user_config: LutmuConfig) -> Lu
     return overlay(own, user_config)
 
 
-def _later_goal(own: LutmuConfig, user_config: LutmuConfig) -> LutmuConfig:
+def _later_builds(setup: Setup, user_config: LutmuConfig) -> list[LutmuConfig]:
+    """The further cycles, and then the user's goal or the flow's own."""
     if distributed.process_count() > 1:
         raise LutmuError(
-            "this preset takes two builds, and torchrun can run only one. Build the flow with no "
-            "preset, and then its lutmu_trainable.onnx with a goal."
+            "this preset takes several builds, and torchrun can run only one. Build the flow with "
+            "no preset, and then its lutmu_trainable.onnx."
         )
-    return overlay(without(own, *GOAL_OPTIONS) if has_goal(user_config) else own, user_config)
+    builds = [overlay(cycle, without(user_config, *GOAL_OPTIONS)) for cycle in setup.cycles]
+    if has_goal(user_config):
+        return [*builds, overlay(without(setup.goal or LutmuConfig(), *GOAL_OPTIONS), user_config)]
+    return [*builds, overlay(setup.goal, user_config)] if setup.goal else builds
 
 
 def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out: Path) -> FlowRun:
     setup = flow.setup(replace(options, trial=user_config.data is None))
     if options.preset == "compact" and not (setup.goal or has_goal(setup.config)):
         raise LutmuError(f"{flow.name} has no compact preset. Give a goal, such as --max-lut N.")
-    if goal := setup.goal and _later_goal(setup.goal, user_config):
+    if options.preset == "long" and not setup.cycles:
+        raise LutmuError(f"{flow.name} has no long preset. Give --epochs N.")
+    if later := _later_builds(setup, user_config) if setup.cycles else []:
         user_config = without(user_config, *GOAL_OPTIONS)
     preset = _PAPER_SCHEDULE if options.preset == "paper" else LutmuConfig()
     config = _combined(setup, preset, user_config)
@@ -176,5 +183,5 @@ def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out
             "Give labelled data, or build a trained MODEL.onnx."
         )
     classes = 1 + max(int(part.max()) for part in labels if part is not None)
-    goal = goal and overlay(goal, LutmuConfig(data=path))
-    return FlowRun(setup, config, data, max(classes, 2), out, goal)
+    on_this_data = tuple(overlay(build, LutmuConfig(data=path)) for build in later)
+    return FlowRun(setup, config, data, max(classes, 2), out, on_this_data)

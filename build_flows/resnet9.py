@@ -15,7 +15,9 @@ XCZU19EG = "xczu19eg-ffvc1760-2-i"
 _FULL_WIDTH = 64
 _POOL = 2
 _SCORE_SCALE = 0.25  # maxima of ReLUs are large, and would start the softmax saturated
-_LONG_BASE, _LONG_RUN = 6, LutmuConfig(epochs=80, learning_rate=0.01)  # of the shipped networks
+# How the shipped networks were trained: the base's epochs, and the cycles of the paper's form.
+_LONG_BASE = 8
+_LONG_CYCLES = LutmuConfig(epochs=14), LutmuConfig(epochs=30, learning_rate=0.01, batch_size=128)
 _COMPACT = LutmuConfig(
     max_lut=80_000, max_bram18=280, max_dsp=32, input_type="UINT8", epochs=7, learning_rate=0.008
 )
@@ -81,11 +83,17 @@ def _setup(options: FlowOptions) -> Setup:
         ),
         muon=True,
     )
-    if options.preset != "compact":
+    if options.preset not in ("long", "compact"):
         return setup
-    if not options.trial:
+    first, *cycles = _LONG_CYCLES
+    if options.trial:
+        cycles = [LutmuConfig(epochs=epochs) for _ in cycles]
+    else:
         recipe = replace(setup.recipe, epochs=options.epochs_for_base(_LONG_BASE))
-        setup = replace(setup, recipe=recipe, config=overlay(setup.config, _LONG_RUN))
+        setup = replace(setup, recipe=recipe, config=overlay(setup.config, first))
+    setup = replace(setup, cycles=tuple(cycles))
+    if options.preset == "long":
+        return setup
     return replace(setup, goal=_COMPACT, target=replace(RESNET9_FLOW.target, fps=170_000))
 
 

@@ -143,13 +143,13 @@ def _build_sources(
     publish(draft, out)
 
 
-def train_first(source: Path, out: Path, config: LutmuConfig, target: Target) -> Path:
-    """Fit and fine-tune with no hardware, for a build in `out` to go on from.
+def train_cycle(number: int, source: Path, out: Path, config: LutmuConfig, target: Target) -> Path:
+    """Fine-tune with no hardware, for a build in `out` to go on from.
 
     Returns the trainable file. The checkpoints are those of a plain build in the same folder.
     """
     checkpoints = BuildFolder(out.resolve()).checkpoints
-    folder = BuildFolder(checkpoints / "start")
+    folder = BuildFolder(checkpoints / f"cycle-{number}")
     with finn_compat.build_dir(folder.root / _SCRATCH):
         cfg = finn_config(
             target, folder.root, overlay(LutmuConfig(checkpoint_dir=checkpoints), config)

@@ -8,10 +8,12 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.build_flows import resnets
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.build_flows.pretrained import Preprocessing, adopt_weights
+from finn_lutmu.build_flows.resnet9 import RESNET9_FLOW
 from finn_lutmu.build_flows.resnets import ResNet
 from finn_lutmu.cli import main
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.util.errors import LutmuError
 
 
 def build(flow, out, digits, *options):
@@ -41,6 +43,45 @@ def test_resnet9_trains_builds_and_verifies(digits, tmp_path):
     assert report["hardware"]["lutmu"]["frames_per_second"] >= 6565
     assert_pruned_equals_unpruned(tmp_path)
     assert main(["verify", str(tmp_path), "--layers", "MVAU_1,MVAU_4"]) == 0
+
+
+@pytest.mark.slow
+def test_the_compact_preset_shrinks_the_trained_papers_form(digits, tmp_path):
+    (tmp_path / "quick.yaml").write_text("fit_rows: 512\nepochs: 1\nmax_lut: 500000")
+    options = "--preset", "compact", "--base-epochs", "0", "--config", str(tmp_path / "quick.yaml")
+    report = build("resnet9", tmp_path, digits, *options, "--width", "4", "--image-size", "8")
+    runs = sorted(path.name.rsplit("-", 1)[0] for path in tmp_path.glob("checkpoints/*.pt"))
+    assert runs == ["fine-tune", "fine-tune", "stage-1"]
+    assert report["goal"]["budget"] == {"lut": 500_000}
+    assert report["hardware"]["whole_lutmu"]["frames_per_second"] >= 170_000
+    assert report["input"]["type"] == "UINT8"
+
+
+@pytest.mark.parametrize(
+    ("preset", "given", "goals"),
+    [
+        ("long", {}, []),
+        ("long", {"max_lut": 900}, [(900, None, None)]),
+        ("compact", {}, [(80_000, 280, 32)]),
+        ("compact", {"max_dsp": 5}, [(None, None, 5)]),
+    ],
+)
+def test_a_goal_waits_for_the_cycles_of_the_long_run(preset, given, goals, digits, tmp_path):
+    config = LutmuConfig(data=digits, **given)
+    run = prepare_flow(RESNET9_FLOW, FlowOptions(preset=preset, image_size=8), config, tmp_path)
+    builds = [run.config, *run.later]
+    assert [run.setup.recipe.epochs, *(build.epochs for build in builds[:2])] == [8, 14, 30]
+    budgets = [(build.max_lut, build.max_bram18, build.max_dsp) for build in builds]
+    assert budgets == [(None, None, None)] * 2 + goals
+
+
+def test_the_long_preset_is_refused_where_it_cannot_run(digits, tmp_path, monkeypatch):
+    arguments = FlowOptions(preset="long"), LutmuConfig(data=digits), tmp_path
+    with pytest.raises(LutmuError, match="resnet18 has no long preset"):
+        prepare_flow(resnets.RESNET18_FLOW, *arguments)
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    with pytest.raises(LutmuError, match="torchrun can run only one"):
+        prepare_flow(RESNET9_FLOW, *arguments)
 
 
 @pytest.mark.slow

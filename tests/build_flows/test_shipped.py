@@ -17,7 +17,8 @@ def built(flow, out, *options):
 
 def test_they_take_at_most_8_mb():
     folder = resources.files("finn_lutmu.build_flows")
-    assert sum(len((folder / f"trained_{flow}.zip").read_bytes()) for flow in SHIPPED) <= 8e6
+    files = [folder / f"trained_{name}.zip" for name in set(SHIPPED.values())]
+    assert sum(len(file.read_bytes()) for file in files) <= 8e6
 
 
 @pytest.mark.slow
@@ -52,7 +53,11 @@ def test_resnet9_needs_no_data_and_then_claims_no_accuracy(tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [("resnet18", "--trained is for 'sfc', 'sfc --pre"), ("resnet9 --width 8", "--width does not")],
+    [
+        ("resnet18", "--trained is for 'sfc', 'sfc --pre"),
+        ("resnet9 --width 8", "not for 'resnet9 --width 8'"),
+        ("resnet9 --image-size 16", "--image-size does not apply"),
+    ],
 )
 def test_what_was_not_trained_is_refused(arguments, message, tmp_path, capsys):
     assert main(["build", *arguments.split(), "--trained", "--out", str(tmp_path)]) == 2

@@ -3,6 +3,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuConfig
 from finn_lutmu.finetune.twin import Twin
@@ -16,6 +17,8 @@ from finn_lutmu.graph.layers import lookup_nodes
 from finn_lutmu.graph.ops.matrix import LookupLayer
 from finn_lutmu.tasks.datasets import unsplit_dataset
 from finn_lutmu.transformations.exact_passes import apply_exact_passes
+from finn_lutmu.unit.folding import cheapest_folding
+from finn_lutmu.unit.resources import estimate_resources
 from tests.image_networks import random_residual_network
 from tests.networks import MVAU_FORMS, random_mlp, run_in_finn
 
@@ -141,3 +144,21 @@ def test_plain_training_of_a_sparse_network_adds_no_connection():
         layer.table.latent.data[:, 0] = -1
     for before, after in zip(units(sparse), units(twin.export()), strict=True):
         assert np.array_equal(after.table.max(axis=1), 2**before.entry_bits - 1)
+
+
+def test_under_a_budget_block_ram_is_free_until_it_runs_out():
+    exact, builder = random_residual_network(0)
+    model, _ = started(exact, builder, 10_000, layers="all", ram_style="block")
+    stand_ins = {LookupLayer: lambda op, tuning: ShrinkingLayer(op, tuning, sparse=False)}
+
+    def cost(**budget):
+        config = LutmuConfig(max_lut=9000, **budget)
+        return Shrinker(Twin(model, stand_ins=stand_ins), 10_000, config, held=True).cost()
+
+    ops = map(getCustomOp, lookup_nodes(model))
+    cells = [estimate_resources(cheapest_folding(op.unit_shape(), 10_000)) for op in ops]
+    luts, blocks = sum(one.luts for one in cells), sum(one.bram18 for one in cells)
+    assert blocks
+    assert cost() == pytest.approx(luts + 128 * blocks)
+    assert cost(max_bram18=2 * blocks) == pytest.approx(luts)
+    assert cost(max_bram18=0) == pytest.approx(luts + 288 * blocks)

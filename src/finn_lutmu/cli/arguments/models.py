@@ -35,6 +35,7 @@ def _add_build(commands: Any) -> None:
     add("--layers", metavar="all|NAMES", help="the layers to replace, with commas between them")
     add("--epochs", type=int, metavar="N", help="epochs of fine-tuning; 0 fits only")
     add("--learning-rate", type=positive(float), metavar="X", help="its peak in fine-tuning")
+    add("--batch-size", type=positive(int), metavar="N", help="the samples of a fine-tuning step")
     add("--target-fps", type=positive(int), metavar="N", help="the frame rate to fold for")
     add("--backend", choices=("hls", "rtl"), help="the kind of hardware source")
     add("--no-prune", dest="prune", action="store_false", default=None, help="keep all channels")
@@ -60,6 +61,6 @@ def _add_build(commands: Any) -> None:
     flows("--pretrained", action="store_true", default=None, help="start from timm's weights")
     flows(
         "--preset",
-        choices=("paper", "compact"),
-        help="paper: the paper's long schedule; compact: a small, fast design",
+        choices=("paper", "long", "compact"),
+        help="paper: the paper's schedule; long: the shipped ResNet-9's; compact: small and fast",
     )

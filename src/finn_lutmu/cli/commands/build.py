@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from finn_lutmu.build import Target, build, check_target, claim, rehearse, train_first
+from finn_lutmu.build import Target, build, check_target, claim, rehearse, train_cycle
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.build_flows.shipped import unpack_trained
@@ -86,11 +86,12 @@ def _build_trainable(
 
 
 def _build_shipped(options: Namespace, config: LutmuConfig, out: Path) -> dict[str, Any]:
-    replace(FlowOptions.from_arguments(options), preset=None).refuse("--trained")
     if not has_goal(config):
         config = overlay(LutmuConfig(epochs=0), config)
     with tempfile.TemporaryDirectory() as folder:
-        source = unpack_trained(options.model, Path(folder), options.preset)
+        source = unpack_trained(
+            options.model, FlowOptions.from_arguments(options), config.exact, Path(folder)
+        )
         return _build_trainable(options, source, config, out)
 
 
@@ -109,13 +110,11 @@ def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict
             with run.untrained_model() as source:
                 rehearse(source, run.config, target)
         with nullcontext() if run.setup.recipe.epochs else untrained():
-            source = run.base_model()
-            if run.goal is None:
-                return build(source, out, run.config, target, source)
-            start = train_first(source, out, run.config, flow.target)
-            return build(
-                start, out, Trainable.from_model(load_model(start)).config_with(run.goal), target
-            )
+            source, config = run.base_model(), run.config
+            for number, later in enumerate(run.later, 1):
+                source = train_cycle(number, source, out, config, flow.target)
+                config = Trainable.from_model(load_model(source)).config_with(later)
+            return build(source, out, config, target, None if run.later else source)
 
 
 def run(options: Namespace) -> int:
