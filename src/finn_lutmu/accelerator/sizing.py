@@ -16,7 +16,9 @@ from finn_lutmu.accelerator.stage import Port, Stream
 from finn_lutmu.accelerator.timing import Schedule, Timing
 
 _MOST_EVENTS = 3 * 10**9  # in all trials together. Beyond it, the smallest buffers stay as they are
-_known_sizes: dict[tuple, list[int]] = {}  # a build assembles its design more than once
+# A build assembles one design several times, and a goal's stages mostly share their timing.
+_known_sizes: dict[tuple, list[int]] = {}
+_MOST_KNOWN = 16
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,8 @@ def size_buffers(design: Design) -> None:
         trials.drop([buffer for buffer in buffers if isinstance(buffer, Fifo)])
         for buffer in buffers:
             trials.cut(buffer)
+        if len(_known_sizes) == _MOST_KNOWN:
+            del _known_sizes[next(iter(_known_sizes))]
         _known_sizes[key] = [buffer.size for buffer in buffers]
     for buffer, size in zip(buffers, _known_sizes[key], strict=True):
         buffer.size = size
