@@ -15,6 +15,7 @@ from finn_lutmu.finetune.tree_kernels import GROUP, LANES, slopes_at, values_at
 from finn_lutmu.kernels.byte_gradients import ZERO
 from finn_lutmu.kernels.vectors import (
     BYTE_SUM,
+    HAS_AVX512,
     HAS_VNNI,
     add_products,
     add_to,
@@ -32,9 +33,10 @@ from finn_lutmu.kernels.vectors import (
 LARGEST_ENTRY = 15
 GROUPS_IN_A_BYTE = 3  # twelve entries add up to less than 256
 WIDEST_PANEL = 128 if HAS_VNNI else 64
-STEP = 16 if HAS_VNNI else 8  # columns whose differences at all four levels fill a register
+STEP = 16 if HAS_AVX512 else 8  # columns whose differences at all four levels fill a register
 STEP_BYTES = 4 * STEP
-_SUM_LANES, _SUM_SHIFT = 16, 2 if HAS_VNNI else 1  # a sum's bytes are 2 to this power
+_SUM_SHIFT = 2 if HAS_VNNI else 1  # a sum's bytes are 2 to this power
+_SUM_LANES = STEP_BYTES >> _SUM_SHIFT
 _GROUPS_IN_16_BITS = 1092
 _BLOCK = 1024  # windows whose gradients stay in the cache while the table passes
 _TOTALS = 2**14  # int16 that stay in the first cache beside a few tables

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from finn_lutmu.kernels.vectors import (
+    HAS_AVX512,
     HAS_VNNI,
     add_products,
     filled,
@@ -16,8 +17,8 @@ from finn_lutmu.kernels.vectors import (
     word_sums,
 )
 
-# A tile's sums fill twelve of AVX2's 16 registers, or keep both of VNNI's multipliers busy.
-TILE_ROWS = 8 if HAS_VNNI else 6
+# A tile's sums fill twelve of AVX2's 16 registers, or keep both of AVX-512's multipliers busy.
+TILE_ROWS = 8 if HAS_AVX512 else 6
 PANEL_COLUMNS, STEP_BYTES = 16, 4
 SUM_LANES = PANEL_COLUMNS if HAS_VNNI else 2 * PANEL_COLUMNS
 _BLOCK_ROWS = 18 * TILE_ROWS  # their inputs stay in the cache while the panels pass
@@ -72,7 +73,7 @@ def multiply_bytes(
                         sa, sb = _step(sa, left, a + at, weights), _step(sb, left, b + at, weights)
                         sc, sd = _step(sc, left, c + at, weights), _step(sd, left, d + at, weights)
                         se, sf = _step(se, left, e + at, weights), _step(sf, left, f + at, weights)
-                        if HAS_VNNI:
+                        if HAS_AVX512:
                             sg = _step(sg, left, g + at, weights)
                             sh = _step(sh, left, h + at, weights)
                     _finish(out, rows[row, 1] + column, sa, scale, adds)
@@ -81,7 +82,7 @@ def multiply_bytes(
                     _finish(out, rows[row + 3, 1] + column, sd, scale, adds)
                     _finish(out, rows[row + 4, 1] + column, se, scale, adds)
                     _finish(out, rows[row + 5, 1] + column, sf, scale, adds)
-                    if HAS_VNNI:
+                    if HAS_AVX512:
                         _finish(out, rows[row + 6, 1] + column, sg, scale, adds)
                         _finish(out, rows[row + 7, 1] + column, sh, scale, adds)
 

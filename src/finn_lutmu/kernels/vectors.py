@@ -24,9 +24,16 @@ def _compiles_for(*features: str) -> bool:
 
 
 HAS_AVX2 = _compiles_for("avx2")
+HAS_AVX512 = _compiles_for("avx512bw")
 HAS_VNNI = _compiles_for("avx512bw", "avx512vnni")
 BYTE_SUM = np.int32 if HAS_VNNI else np.int16  # what `add_products` adds into
 _CACHE_LINE = 64
+_PAIR_PRODUCTS = {  # by the lanes and their bits
+    (32, 8): "avx2.pmadd.ub.sw",
+    (16, 16): "avx2.pmadd.wd",
+    (64, 8): "avx512.pmaddubs.w.512",
+    (32, 16): "avx512.pmaddw.d.512",
+}
 
 
 class _Vector(types.Type):
@@ -69,17 +76,16 @@ def _call(builder: Any, instruction: str, result: Any, *operands: Any) -> Any:
 
 
 def _multiply_pairs(builder: Any, first: Any, second: Any) -> Any:
-    """Multiply bytes or int16 on AVX2, and add each pair into a lane twice as wide."""
+    """Multiply bytes or int16 on x86, and add each pair into a lane twice as wide."""
     count, width = first.type.count, first.type.element.width
-    if count * width > 256:
+    if count * width > 256 and not HAS_AVX512:
         halves = [
             _multiply_pairs(builder, *(_lanes(builder, v, part) for v in (first, second)))
             for part in (range(count // 2), range(count // 2, count))
         ]
         return _lanes(builder, halves[0], range(count // 2), halves[1])
-    instruction = "avx2.pmadd.ub.sw" if width == 8 else "avx2.pmadd.wd"
     result = ir.VectorType(ir.IntType(2 * width), count // 2)
-    return _call(builder, instruction, result, first, second)
+    return _call(builder, _PAIR_PRODUCTS[count, width], result, first, second)
 
 
 @njit(inline="always")
