@@ -22,7 +22,7 @@ _CHOOSING = "preset", "width", "bits"
 
 def unpack_trained(flow: str, options: FlowOptions, exact: bool, folder: Path) -> Path:
     """Write the flow's lutmu_trainable.onnx, which holds its base too, into this folder."""
-    replace(options, **dict.fromkeys(_CHOOSING)).refuse("--trained")
+    replace(options, preset=None, width=None, bits=None).refuse("--trained")
     flags = [f"--{name} {value}" for name in _CHOOSING if (value := getattr(options, name))]
     asked = " ".join([flow, *flags])
     name = SHIPPED.get(asked) or (exact and SHIPPED.get(f"{asked} --exact"))

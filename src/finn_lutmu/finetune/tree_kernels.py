@@ -30,9 +30,10 @@ _WINDOWS = 512  # whose inputs stay there while the positions pass
 @njit(inline="always")
 def _run_start(dims: np.ndarray) -> int:
     """The first of a group's inputs if they are neighbours, each read once, and otherwise -1."""
-    first, seen = np.int64(dims.min()), 0
-    for dim in dims:
-        seen |= 1 << min(np.int64(dim) - first, LANES)
+    signed, seen = dims.astype(np.int64), 0
+    first = signed.min()
+    for dim in signed:
+        seen |= 1 << min(dim - first, LANES)
     return first if seen == 2**LANES - 1 else -1
 
 

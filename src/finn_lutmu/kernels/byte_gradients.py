@@ -51,7 +51,7 @@ def _lengths(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _sure_length(lengths: np.ndarray, variance: float) -> float:
+def _sure_length(lengths: np.ndarray, variance: float) -> np.float32:
     """The length from which a row is always kept, so that sampling adds this share of variance."""
     allowed, sure = variance * np.sum(lengths * lengths), np.float32(lengths.max())
     for _ in range(8):  # Newton's method, from above on a convex function
@@ -66,7 +66,7 @@ def _sure_length(lengths: np.ndarray, variance: float) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _sample(lengths: np.ndarray, sure: float, credit: float) -> tuple[np.ndarray, np.ndarray]:
+def _sample(lengths: np.ndarray, sure: np.float32, credit: float) -> tuple[np.ndarray, np.ndarray]:
     """The kept rows and their weights. Odds add up from row to row, which spreads them evenly."""
     rows, count = np.empty(len(lengths), np.int64), 0
     for row in range(len(lengths)):
