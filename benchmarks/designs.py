@@ -5,6 +5,7 @@ from typing import Any
 
 from benchmarks.commands import RESNET, SFC, TINY, build, lutmu
 from benchmarks.options import Measured, Options, Row
+from finn_lutmu.unit.resources import Resources
 
 _TFC = "{zoo}/TFC_2W2A.onnx --data {mnist} --input-type UINT8 --target-fps 100000000"
 _RIVALS = {
@@ -12,6 +13,7 @@ _RIVALS = {
     "width 24": "--width 24",
     "width 32, 2 bits": "--width 32 --bits 2",
 }
+_RIVALS_EPOCHS = 70  # the compact preset's in all: 8 + 14 + 30, and two stages of 9
 _RATES = 1000, 6565, 57_000, 170_000
 _ACTIVITY = "lut_toggles", "ff_toggles", "bram_reads", "dsp_operations"
 
@@ -28,8 +30,8 @@ CASES = {
     },
     **{
         f"ResNet-9, exact, {name}, {rate:,}": (
-            f"resnet9 --data {{cifar}} {flags} --base-epochs 100 --exact --input-type UINT8 "
-            f"--target-fps {rate} --config {{out}}/rivals.yaml"
+            f"resnet9 --data {{cifar}} {flags} --base-epochs {_RIVALS_EPOCHS} --exact "
+            f"--input-type UINT8 --target-fps {rate} --config {{out}}/rivals.yaml"
         )
         for name, flags in _RIVALS.items()
         for rate in _RATES
@@ -45,6 +47,7 @@ def row_of(case: str, report: dict[str, Any]) -> Row:
         "accuracy": f"{100 * report['accuracy']['lutmu']:.2f}",
         "frames_per_second": int(1e6 * hardware["clock_mhz"] / design["cycles_per_frame"]),
         **{key: design[key] for key in ("lut", "ff", "bram18", "dsp")},
+        "area": Resources(design["lut"], design["bram18"], design["dsp"]).cost,
         "lut_estimate": hardware["whole_lutmu"]["lut"],
     }
 

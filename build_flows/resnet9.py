@@ -19,7 +19,7 @@ _SCORE_SCALE = 0.25  # maxima of ReLUs are large, and would start the softmax sa
 _LONG_BASE = 8
 _LONG_CYCLES = LutmuConfig(epochs=14), LutmuConfig(epochs=30, learning_rate=0.01, batch_size=128)
 _COMPACT = LutmuConfig(
-    max_lut=80_000, max_bram18=280, max_dsp=32, input_type="UINT8", epochs=7, learning_rate=0.008
+    max_lut=80_000, max_bram18=280, max_dsp=32, input_type="UINT8", epochs=9, learning_rate=0.008
 )
 
 

@@ -17,16 +17,13 @@ SHIPPED = {
     "resnet9": "resnet9",
     "resnet9 --preset long": "resnet9",
 }
-_CHOOSING = "preset", "width", "bits"
 
 
-def unpack_trained(flow: str, options: FlowOptions, exact: bool, folder: Path) -> Path:
+def unpack_trained(flow: str, options: FlowOptions, folder: Path) -> Path:
     """Write the flow's lutmu_trainable.onnx, which holds its base too, into this folder."""
-    replace(options, preset=None, width=None, bits=None).refuse("--trained")
-    flags = [f"--{name} {value}" for name in _CHOOSING if (value := getattr(options, name))]
-    asked = " ".join([flow, *flags])
-    name = SHIPPED.get(asked) or (exact and SHIPPED.get(f"{asked} --exact"))
-    if not name:
+    replace(options, preset=None).refuse("--trained")
+    asked = f"{flow} --preset {options.preset}" if options.preset else flow
+    if (name := SHIPPED.get(asked)) is None:
         choices = ", ".join(f"'{known}'" for known in SHIPPED)
         raise LutmuError(
             f"--trained is for {choices}, and not for '{asked}'. Choose one of those, or drop it."

@@ -55,8 +55,8 @@ def test_resnet9_needs_no_data_and_then_claims_no_accuracy(tmp_path):
     ("arguments", "message"),
     [
         ("resnet18", "--trained is for 'sfc', 'sfc --pre"),
-        ("resnet9 --width 8", "not for 'resnet9 --width 8'"),
-        ("resnet9 --image-size 16", "--image-size does not apply"),
+        ("resnet9 --preset paper", "not for 'resnet9 --preset paper'"),
+        ("resnet9 --width 8", "--width does not apply"),
     ],
 )
 def test_what_was_not_trained_is_refused(arguments, message, tmp_path, capsys):

@@ -89,9 +89,7 @@ def _build_shipped(options: Namespace, config: LutmuConfig, out: Path) -> dict[s
     if not has_goal(config):
         config = overlay(LutmuConfig(epochs=0), config)
     with tempfile.TemporaryDirectory() as folder:
-        source = unpack_trained(
-            options.model, FlowOptions.from_arguments(options), config.exact, Path(folder)
-        )
+        source = unpack_trained(options.model, FlowOptions.from_arguments(options), Path(folder))
         return _build_trainable(options, source, config, out)
 
 
