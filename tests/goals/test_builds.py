@@ -67,6 +67,17 @@ def test_a_rate_out_of_reach_is_refused_before_training(mlp, digits, tmp_path, c
     assert "50,000,000 frames/s leave 4" in error
 
 
+@pytest.mark.slow
+def test_a_start_that_loses_too_much_gives_way_to_shorter_codebooks(digits, tmp_path):
+    (config := tmp_path / "config.yaml").write_text("trials: 1\nlayers: [MVAU_2, MVAU_3]\n")
+    words = "resnet9", "--base-epochs", 3, "--width", 4, "--image-size", 8, "--data", digits
+    words += "--max-accuracy-drop", 0, "--epochs", 0, "--config", config, "--out", tmp_path
+    assert main(["build", *map(str, words)]) == 1
+    stages = [stage["layers"]["MVAU_2"] for stage in report_of(tmp_path)["goal"]["stages"]]
+    assert [layer["codebook_length"] for layer in stages] == [4, 2, 1]
+    assert stages[0]["error"] > stages[1]["error"] > stages[2]["error"]
+
+
 def test_the_summary_says_when_the_test_split_misses():
     stage = {"lut": 900, "bram18": 0, "dsp": 0, "source": "Yosys", "drop": 0.5, "margin": 0.25}
     goal = {"budget": {}, "max_accuracy_drop": 1, "metric": "accuracy", "met": True}

@@ -37,9 +37,9 @@ def stored_bits(model):
     )
 
 
-def started(exact, builder, cycles, **options):
+def started(exact, builder, cycles, halvings=0, **options):
     config = LutmuConfig(max_lut=1, data=builder.samples(200), task="classes", **options)
-    start = Start.choose(exact, config, Goal.of(config, cycles), {})
+    start = Start.choose(exact, config, Goal.of(config, cycles), {}, halvings)
     note_layers(exact, start.plan)
     model = start.fit(exact, unsplit_dataset(exact, config))
     drop_unread_channels(model)
@@ -97,13 +97,28 @@ def test_a_shrunk_perceptron_is_built_as_the_twin_runs_it(form, share, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "cycles"), [(0, 10_000), (1, 10_000), (2, 1)])
-def test_a_shrunk_residual_network_is_built_as_the_twin_runs_it(seed, cycles):
+@pytest.mark.parametrize(
+    ("seed", "cycles", "halvings"), [(0, 10_000, 0), (1, 10_000, 1), (2, 1, 0), (2, 1, 1)]
+)
+def test_a_shrunk_residual_network_is_built_as_the_twin_runs_it(seed, cycles, halvings):
     exact, builder = random_residual_network(seed)
-    model, config = started(exact, builder, cycles, layers="all")
+    model, config = started(exact, builder, cycles, halvings, layers="all")
     twin = shrunk(model, builder, config, cycles, 0.3)
     built = check_export(twin, model, builder.samples(3), config)
     assert all((unit.entry_bits is None) == (cycles > 1) for unit in units(built))
+
+
+@pytest.mark.parametrize("options", [{}, {"codebook_length": 3}])
+def test_only_codebooks_of_no_stated_length_are_halved(options):
+    exact, _ = random_residual_network(0)
+    config = LutmuConfig(max_accuracy_drop=1, layers="all", **options)
+    coarse, fine = (Start.choose(exact, config, Goal.of(config, 10_000), {}, n) for n in (0, 1))
+    gains = [
+        b.codebooks - a.codebooks
+        for a, b in zip(coarse.plan.replaced, fine.plan.replaced, strict=True)
+    ]
+    assert min(gains) >= 0
+    assert any(gains) == (fine.config != coarse.config) == (not options)
 
 
 def test_stated_bits_are_held_and_unread_columns_go():

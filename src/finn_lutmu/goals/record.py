@@ -80,11 +80,11 @@ def goal_record(search: GoalSearch, pick: Stage, exact: Usage) -> Record:
     }
 
 
-def training_record(search: GoalSearch, pick: Stage, fitted: float) -> Record:
+def training_record(search: GoalSearch, pick: Stage) -> Record:
     """The report's `training`. Its curve has the stages that led to the pick."""
     route: list[str] = []
-    stage: Stage | None = pick
-    while stage is not None and stage.parent is not None:
+    stage = pick
+    while stage.parent is not None:
         route.append(f"stage-{search.stages.index(stage) + 1}")
         stage = stage.parent
     return {
@@ -92,7 +92,7 @@ def training_record(search: GoalSearch, pick: Stage, fitted: float) -> Record:
         "loss": search.loss,
         "metric": search.grader.metric,
         "held_out": search.data.held_out,
-        "fitted": _stated(search, fitted),
+        "fitted": _stated(search, stage.score),
         "kept": _stated(search, pick.score),
         "seconds": search.seconds,
         "processes": distributed.process_count(),

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -54,6 +54,7 @@ class GoalSearch:
     reference: What the loss of accuracy is measured from.
     measure: Gives a network's cells.
     held: Whether the bits and depths that the config states are to be kept.
+    finer_starts: Fitted networks with ever shorter codebooks, for when a start loses too much.
     """
 
     exact: ModelWrapper
@@ -63,6 +64,7 @@ class GoalSearch:
     goal: Goal
     measure: Callable[[ModelWrapper], Usage]
     held: bool = True
+    finer_starts: Iterator[ModelWrapper] = field(default_factory=lambda: iter(()))
     stages: list[Stage] = field(default_factory=list)
     curve: list[dict[str, Any]] = field(default_factory=list)
     seconds: float = 0.0
@@ -74,6 +76,10 @@ class GoalSearch:
 
     def run(self, start: ModelWrapper) -> Stage:
         """The smallest design that meets the goal, or else the nearest."""
+        self._search_from(start)
+        return min(self.stages, key=self._rank)
+
+    def _search_from(self, start: ModelWrapper) -> None:
         start = ModelWrapper(distributed.from_first(start.model.SerializeToString()))
         drop_unread_channels(start)
         self._recipe = choose_recipe(self.config, self.data, BatchGraph(start))
@@ -90,14 +96,14 @@ class GoalSearch:
             self.held,
         )
         state = copy.deepcopy(objective.state_dict())
-        stage = Stage(start, self._usage(start), objective.shrinker.cost(), state)
+        fitted = self.grader.score(BatchGraph(start))
+        stage = Stage(start, self._usage(start), objective.shrinker.cost(), state, score=fitted)
         stage = self._into_budget(stage)
         if self.goal.max_drop is None:
             if not self.stages:
                 self._train(stage, stage.cost)
-        elif self.goal.fill(stage.usage) <= 1 and (not self.stages or self._accurate(stage)):
+        elif self.goal.fill(stage.usage) <= 1 and (not stage.parent or self._accurate(stage)):
             self._down_to_accuracy(stage)
-        return min(self.stages, key=self._rank)
 
     def _accurate(self, stage: Stage) -> bool:
         return self.goal.allows(stage.drop, stage.margin)
@@ -153,6 +159,10 @@ class GoalSearch:
                 cost = best.cost if is_last_hope else math.sqrt(too_small * best.cost)
             stage = self._train(best, cost)
             if not self._accurate(stage):
+                # Twice the trees with half the entry bits cost the same as no cut, and lose less.
+                if best.parent is None and (finer := next(self.finer_starts, None)) is not None:
+                    self._search_from(finer)
+                    return
                 too_small = cost
             elif self.size(stage.usage) > _NO_PROGRESS * self.size(best.usage) and best.parent:
                 return

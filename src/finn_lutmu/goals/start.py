@@ -38,7 +38,7 @@ def _worth_replacing(
     return chosen or [max(names, key=lambda name: areas.get(name, 0))]
 
 
-def _generous(layer: ExactLayer, config: LutmuConfig, goal: Goal) -> LayerConfig:
+def _generous(layer: ExactLayer, config: LutmuConfig, goal: Goal, halvings: int) -> LayerConfig:
     """Trees that read every channel, so that training can choose which to keep."""
     name, options = display_name(layer.node), {}
     depth = config.overrides.get(name, LayerConfig()).tree_depth or config.tree_depth
@@ -48,6 +48,9 @@ def _generous(layer: ExactLayer, config: LutmuConfig, goal: Goal) -> LayerConfig
         depth = options["tree_depth"] = FREE_DEPTH
     if not is_stated(config, name, "codebook_length", "codebooks"):
         length = 1 if channels < depth else depth  # a few wide channels each get a tree
+        for _ in range(halvings):
+            if length * layer.input_type.bitwidth() > depth:  # or a tree sees every bit already
+                length = math.ceil(length / 2)
         while (layer.attribute("MW") // length) << depth > _MOST_TABLE_ROWS:
             length *= 2
         options["codebook_length"] = length
@@ -62,16 +65,25 @@ class Start:
 
     @classmethod
     def choose(
-        cls, exact: ModelWrapper, config: LutmuConfig, goal: Goal, areas: dict[str, int]
+        cls,
+        exact: ModelWrapper,
+        config: LutmuConfig,
+        goal: Goal,
+        areas: dict[str, int],
+        halvings: int = 0,
     ) -> "Start":
-        """`areas` are those of the exact layers."""
+        """`areas` are those of the exact layers. Codebooks are halved in length so many times, as
+        far as that helps and the options leave it open.
+        """
         possible = _replaceable(exact, config)
         names = [plan.name for plan in possible.replaced]
         perceptron = is_perceptron(exact, possible.replaced, config)
         if not perceptron and "layers" not in config.model_fields_set:
             names = _worth_replacing(exact, names, goal, areas)
         layers = [ExactLayer(exact, find_layer(exact, name)) for name in names]
-        overrides = {display_name(layer.node): _generous(layer, config, goal) for layer in layers}
+        overrides = {
+            display_name(layer.node): _generous(layer, config, goal, halvings) for layer in layers
+        }
         sized = overlay(config, LutmuConfig(layers=tuple(names), overrides=overrides))
         sized = overlay(LutmuConfig(tie_split_dims=True), sized)
         plan = plan_layers(exact, sized)

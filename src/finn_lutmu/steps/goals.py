@@ -1,13 +1,14 @@
 """Joins goal training to a build: it prices each stage's network as the build would make it."""
 
+import itertools
 import json
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.accelerator.files import write_design
@@ -32,6 +33,8 @@ from finn_lutmu.graph.layers import (
     matrix_layers,
 )
 from finn_lutmu.report.summary import describe_layers
+from finn_lutmu.steps import sources
+from finn_lutmu.steps.context import folder_of
 from finn_lutmu.steps.estimates import NetworkEstimate, estimate_network
 from finn_lutmu.tasks.held_out import record_split
 from finn_lutmu.training.precision import training_on
@@ -39,8 +42,12 @@ from finn_lutmu.transformations.exact_passes import apply_exact_passes
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import quiet, say, warn
 
-_NEAR_BUDGET = 0.7, 1.6  # estimates within these shares of a LUT budget are checked in Yosys
-_MOST_OVERRUN = 5000  # LUTs. A design that is further over is not worth minutes in Yosys
+
+def _is_near(estimate: int, budget: int) -> bool:
+    """Whether Yosys's count of LUTs may fall on the budget's other side. Small designs' estimates
+    are the least sure, and a large one takes minutes to count.
+    """
+    return -0.3 * budget < estimate - budget < min(0.6 * budget, 5000)
 
 
 @dataclass
@@ -74,11 +81,14 @@ class GoalBuild:
     def _exact_estimate(self) -> NetworkEstimate:
         return self._estimate(self.exact)
 
-    @cached_property
-    def _start(self) -> Start:
+    def _choose_start(self, halvings: int) -> Start:
         layers, names = self._exact_estimate.layers, map(display_name, matrix_layers(self.exact))
         areas = {name: Usage(*layers[name][:3]).area for name in names if name in layers}
-        return Start.choose(self.exact, self.config, self.goal, areas)
+        return Start.choose(self.exact, self.config, self.goal, areas, halvings)
+
+    @cached_property
+    def _start(self) -> Start:
+        return self._choose_start(0)
 
     @property
     def plan(self) -> Plan:
@@ -87,6 +97,14 @@ class GoalBuild:
     def start(self) -> ModelWrapper:
         """The dense network that training starts from."""
         return self._start.fit(self.exact, self.data)
+
+    def _finer_starts(self) -> Iterator[ModelWrapper]:
+        for coarser, finer in itertools.pairwise(map(self._choose_start, itertools.count())):
+            if finer.config == coarser.config:
+                return
+            say("That loses too much: starting again with shorter codebooks.")
+            fit = partial(finer.fit, self.exact, self.data)
+            yield sources.fit_once(self.exact, self.data, finer.config, folder_of(self.cfg), fit)
 
     def check_rate(self, network: ModelWrapper) -> None:
         """Smaller tables are no faster, so a frame rate out of reach is known before training."""
@@ -123,10 +141,8 @@ class GoalBuild:
         with quiet():
             network = apply_exact_passes(network, self.config)
             estimate = self._estimate(network)
-        usage, (low, high) = self._usage(network, estimate), _NEAR_BUDGET
-        most = self.goal.budget.get("lut", np.inf)
-        near = low * most < usage.lut < min(high * most, most + _MOST_OVERRUN)
-        if not (near and self._has_yosys):
+        usage = self._usage(network, estimate)
+        if not (_is_near(usage.lut, self.goal.budget.get("lut", 0)) and self._has_yosys):
             return usage
         say(f"The estimate of {usage.lut:,} LUT is near the budget: counting the design in Yosys.")
         with tempfile.TemporaryDirectory() as scratch:
@@ -149,16 +165,21 @@ class GoalBuild:
             return False
         return True
 
-    def train(self, start: ModelWrapper, reference: BatchGraph, held: bool) -> ModelWrapper:
-        """The design that meets the goal, or the nearest. Its metadata says which."""
+    def train(self, start: ModelWrapper, reference: BatchGraph, resumed: bool) -> ModelWrapper:
+        """The design that meets the goal, or the nearest. Its metadata says which.
+
+        A `resumed` start is trained already, so it is the only one. What its options state of bits
+        and depths was its own start, and no wish of the user's.
+        """
         search = GoalSearch(
-            self.exact, reference, self.data, self.config, self.goal, self.measure, held
+            *(self.exact, reference, self.data, self.config, self.goal, self.measure),
+            held=not resumed,
+            finer_starts=iter(()) if resumed else self._finer_starts(),
         )
-        fitted = search.grader.score(BatchGraph(start))
         with training_on(self.config.device):
             pick = search.run(start)
         found = record.goal_record(search, pick, self._usage(self.exact, self._exact_estimate))
-        trained = record.training_record(search, pick, fitted)
+        trained = record.training_record(search, pick)
         pick.model.set_metadata_prop(GOAL_RECORD, json.dumps(found))
         pick.model.set_metadata_prop(TRAINING_RECORD, json.dumps(trained))
         record_split(pick.model, self.data)

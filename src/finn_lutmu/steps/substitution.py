@@ -89,11 +89,8 @@ def step_lutmu_finetune(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> M
     config = overlay(LutmuConfig(checkpoint_dir=folder.checkpoints), config)
     drop_metadata(model, GOAL_RECORD)  # that of an earlier build, at its own frame rate
     if has_goal(config):
-        # What a trainable file states of bits and depths was its start, and no wish of the user's.
-        held, reference = not sources.is_resumed(model), sources.reference_for(model, folder)
-        model = GoalBuild(exact, dataset_for(model, config), config, cfg).train(
-            model, reference, held
-        )
+        goal = GoalBuild(exact, dataset_for(model, config), config, cfg)
+        model = goal.train(model, sources.reference_for(model, folder), sources.is_resumed(model))
     elif not config.exact:
         model = model.transform(FineTune(exact, config, write_along), make_deepcopy=False)
     distributed.leave_unless_first()
