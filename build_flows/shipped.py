@@ -1,10 +1,8 @@
 """The trained networks that come with the package. docs/flows.md says how each was trained."""
 
-from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 
-from finn_lutmu.build_flows.flow import FlowOptions
 from finn_lutmu.model_files.packing import unpack
 from finn_lutmu.util.atomic import save_bytes
 from finn_lutmu.util.build_folder import TRAINABLE_NAME
@@ -19,10 +17,9 @@ SHIPPED = {
 }
 
 
-def unpack_trained(flow: str, options: FlowOptions, folder: Path) -> Path:
+def unpack_trained(flow: str, preset: str | None, folder: Path) -> Path:
     """Write the flow's lutmu_trainable.onnx, which holds its base too, into this folder."""
-    replace(options, preset=None).refuse("--trained")
-    asked = f"{flow} --preset {options.preset}" if options.preset else flow
+    asked = f"{flow} --preset {preset}" if preset else flow
     if (name := SHIPPED.get(asked)) is None:
         choices = ", ".join(f"'{known}'" for known in SHIPPED)
         raise LutmuError(

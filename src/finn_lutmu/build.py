@@ -129,16 +129,27 @@ def _repoint_partition(draft: Path, out: Path) -> None:
     save_model(parent, path)
 
 
+def _with_checkpoints(config: LutmuConfig, out: Path) -> LutmuConfig:
+    return overlay(LutmuConfig(checkpoint_dir=BuildFolder(out).checkpoints), config)
+
+
+def _run_steps(
+    source: Path, folder: Path, config: LutmuConfig, target: Target, **settings: Any
+) -> None:
+    """`settings` are those of FINN's config."""
+    with finn_compat.build_dir(folder / _SCRATCH):
+        cfg = finn_config(target, folder, config)
+        vars(cfg).update(settings)
+        run_builder(source, cfg)
+    remove(folder / _SCRATCH)  # hardware/ holds all of it
+
+
 def _build_sources(
     source: Path, out: Path, config: LutmuConfig, target: Target, shown_source: Path | None
 ) -> None:
     draft = out / DRAFT_NAME
     remove(draft)
-    with finn_compat.build_dir(draft / _SCRATCH):
-        cfg = finn_config(target, draft, config)
-        cfg.lutmu_source = shown_source
-        run_builder(source, cfg)
-    remove(draft / _SCRATCH)  # hardware/ holds all of it
+    _run_steps(source, draft, config, target, lutmu_source=shown_source)
     _repoint_partition(draft, out)
     publish(draft, out)
 
@@ -148,15 +159,10 @@ def train_cycle(number: int, source: Path, out: Path, config: LutmuConfig, targe
 
     Returns the trainable file. The checkpoints are those of a plain build in the same folder.
     """
-    checkpoints = BuildFolder(out.resolve()).checkpoints
-    folder = BuildFolder(checkpoints / f"cycle-{number}")
-    with finn_compat.build_dir(folder.root / _SCRATCH):
-        cfg = finn_config(
-            target, folder.root, overlay(LutmuConfig(checkpoint_dir=checkpoints), config)
-        )
-        cfg.stop_step, cfg.save_intermediate_models = "step_lutmu_finetune", False
-        run_builder(source, cfg)
-    remove(folder.root / _SCRATCH)
+    out = out.resolve()
+    folder = BuildFolder(BuildFolder(out).checkpoints / f"cycle-{number}")
+    settings = {"stop_step": "step_lutmu_finetune", "save_intermediate_models": False}
+    _run_steps(source, folder.root, _with_checkpoints(config, out), target, **settings)
     remove(folder.intermediates)
     return folder.trainable
 
@@ -181,7 +187,7 @@ def build(
     out = out.resolve()
     folder = BuildFolder(out)
     check_target(target, out)
-    config = overlay(LutmuConfig(checkpoint_dir=folder.checkpoints), config)
+    config = _with_checkpoints(config, out)
     if not finn_compat.has_vivado():
         _build_sources(source, out, config, target, shown_source)
         return json.loads(folder.report.read_text())

@@ -7,6 +7,7 @@ are enough. Each is then cut, the largest first, for as long as the design neith
 import bisect
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,9 +17,6 @@ from finn_lutmu.accelerator.stage import Port, Stream
 from finn_lutmu.accelerator.timing import Schedule, Timing
 
 _MOST_EVENTS = 3 * 10**9  # in all trials together. Beyond it, the smallest buffers stay as they are
-# A build assembles one design several times, and a goal's stages mostly share their timing.
-_known_sizes: dict[tuple, list[int]] = {}
-_MOST_KNOWN = 16
 
 
 @dataclass(frozen=True)
@@ -99,6 +97,15 @@ class _Trials:
             bisect.bisect_left(rest, True, key=lambda size: self.allow({buffer: size}))
 
 
+@lru_cache(maxsize=16)
+def _sizes_found(*timing: object) -> list[int]:
+    """A list for the caller to fill in, which is kept for the next with the same timing.
+
+    A build assembles one design several times, and a goal's stages mostly share their timing.
+    """
+    return []
+
+
 def size_buffers(design: Design) -> None:
     """Set the sizes, and raise `design.cycles` to the slowest stage's if that is slower."""
     first = run_design(design, 1, design.cycles, evenly=True)
@@ -110,14 +117,12 @@ def size_buffers(design: Design) -> None:
         buffer.size = size
 
     buffers.sort(key=lambda buffer: -buffer.size * buffer.inputs[0].width)
-    key = design.cycles, endless.timing.digest(), tuple(buffer.name for buffer in buffers)
-    if key not in _known_sizes:
+    sizes = _sizes_found(design.cycles, endless.timing.digest(), *(one.name for one in buffers))
+    if not sizes:
         trials = _Trials(design, frames)
         trials.drop([buffer for buffer in buffers if isinstance(buffer, Fifo)])
         for buffer in buffers:
             trials.cut(buffer)
-        if len(_known_sizes) == _MOST_KNOWN:
-            del _known_sizes[next(iter(_known_sizes))]
-        _known_sizes[key] = [buffer.size for buffer in buffers]
-    for buffer, size in zip(buffers, _known_sizes[key], strict=True):
+        sizes += [buffer.size for buffer in buffers]
+    for buffer, size in zip(buffers, sizes, strict=True):
         buffer.size = size

@@ -55,7 +55,6 @@ class _Layer:
         self._keeps_bits = held and is_stated(config, self.name, "table_bits")
         self._keeps_depth = twin.sparse or (held and is_stated(config, self.name, "tree_depth"))
         self._cells: dict[tuple[int, int], tuple[int, int]] = {}
-        self.block_price = LUTS_PER_BRAM18
 
     @property
     def live(self) -> np.ndarray:
@@ -99,43 +98,45 @@ class _Layer:
             )
         return self._cells[bits, depth]
 
-    def price(self, bits: int, depth: int) -> float:
-        """Of one connection."""
+    def price(self, bits: int, depth: int, block_price: int) -> float:
+        """Of one connection, where a BRAM18 counts as so many LUTs."""
         luts, blocks = self._luts_and_blocks(bits, depth)
-        return (luts + self.block_price * blocks) / (self._shape.codebooks * self._shape.outputs)
+        return (luts + block_price * blocks) / (self._shape.codebooks * self._shape.outputs)
 
     def blocks(self) -> float:
         return self._luts_and_blocks(*self.form)[1] * float(self.live.mean())
 
-    def cost(self) -> float:
+    def cost(self, block_price: int) -> float:
         live = self.live
         columns = _COLUMN_READS * live.any(axis=0).sum() * self.twin.sparse
-        return self.price(*self.form) * float(live.sum() + columns)
+        return self.price(*self.form, block_price) * float(live.sum() + columns)
 
-    def cuts(self, wanted: float, freed: Callable[[np.ndarray], float]) -> list[_Cut]:
+    def cuts(
+        self, wanted: float, block_price: int, freed: Callable[[np.ndarray], float]
+    ) -> list[_Cut]:
         """The best cut of each kind. `freed` gives what earlier layers save if only these inputs
         are still read.
         """
-        (bits, depth), table, cost = self.form, self.twin.table, self.cost()
-        importance = self.twin.importance()
+        (bits, depth), table, cost = self.form, self.twin.table, self.cost(block_price)
+        importance, price = self.twin.importance(), self.price(bits, depth, block_price)
         cuts = [
-            self._connections(importance, wanted)
+            self._connections(importance, price, wanted)
             if self.twin.sparse
-            else self._trees(importance, freed)
+            else self._trees(importance, price, freed)
         ]
         if bits > 1 and not self._keeps_bits:
-            saving = cost * (1 - self.price(bits - 1, depth) / self.price(bits, depth))
+            saving = cost * (1 - self.price(bits - 1, depth, block_price) / price)
             cuts.append(_Cut(self.twin.bit_damage(), saving, self.twin.drop_bit))
         if depth > 1 and not self._keeps_depth:
             damage = float(importance.sum() - self.twin.importance(depth - 1).sum())
-            saving = cost * (1 - self.price(bits, depth - 1) / self.price(bits, depth))
+            saving = cost * (1 - self.price(bits, depth - 1, block_price) / price)
             saving += freed(self.inputs_read(depth=depth - 1))
             # Variance understates a level: the others cannot make up for what it told apart.
             cuts.append(_Cut(max(damage, 1 / depth), saving, lambda: table.depth.sub_(1)))
         return [cut for cut in cuts if cut is not None]
 
-    def _connections(self, importance: np.ndarray, wanted: float) -> _Cut | None:
-        live, price = self.live, self.price(*self.form)
+    def _connections(self, importance: np.ndarray, price: float, wanted: float) -> _Cut | None:
+        live = self.live
         if (total := int(live.sum())) <= 1:
             return None
         savings = price * (1 + _COLUMN_READS / np.maximum(live.sum(axis=0), 1)) * live
@@ -146,7 +147,9 @@ class _Layer:
         damage, saving = float(importance[dropped].sum()), float(savings[dropped].sum())
         return _Cut(damage, saving, partial(self.twin.disconnect, dropped))
 
-    def _trees(self, importance: np.ndarray, freed: Callable[[np.ndarray], float]) -> _Cut | None:
+    def _trees(
+        self, importance: np.ndarray, price: float, freed: Callable[[np.ndarray], float]
+    ) -> _Cut | None:
         live, trees = self.live, self.twin.trees_per_pixel
         alive = live[:trees].any(axis=1)
         granule = max(1, trees // _GRANULES)
@@ -155,7 +158,7 @@ class _Layer:
         worth = np.where(alive, importance.sum(axis=1).reshape(-1, trees).sum(axis=0), np.inf)
         weakest = np.isin(np.arange(len(live)) % trees, np.argsort(worth)[:granule])
         dropped = live & weakest[:, None]
-        saving = self.price(*self.form) * dropped.sum() + freed(self.inputs_read(live & ~dropped))
+        saving = price * dropped.sum() + freed(self.inputs_read(live & ~dropped))
         return _Cut(
             float(importance[dropped].sum()), saving, partial(self.twin.disconnect, dropped)
         )
@@ -188,25 +191,28 @@ class Shrinker:
     def cost(self) -> float:
         """Of the tables, in proportion to their area or bits."""
         if self._most_blocks is None:
-            return sum(layer.cost() for layer in self.layers)
-        moved = self._moved_blocks(_TABLES_BLOCKS * self._most_blocks)
-        price = LUTS_IN_A_BRAM18 if moved else 0
-        for layer in self.layers:
-            layer.block_price = price
-        return sum(one.cost() - price * one.blocks() for one in self.layers) + price * moved
+            return sum(layer.cost(LUTS_PER_BRAM18) for layer in self.layers)
+        moved = self._moved_blocks(self._most_blocks)
+        return sum(layer.cost(0) for layer in self.layers) + LUTS_IN_A_BRAM18 * moved
 
-    def _moved_blocks(self, most: float) -> float:
+    def _block_price(self) -> int:
+        """The LUTs that one block fewer would save."""
+        if self._most_blocks is None:
+            return LUTS_PER_BRAM18
+        return LUTS_IN_A_BRAM18 if self._moved_blocks(self._most_blocks) else 0
+
+    def _moved_blocks(self, budget: int) -> float:
         """Those that folding would move into LUTs. It moves whole layers."""
         blocks = sorted(layer.blocks() for layer in self.layers)
-        excess, moved = sum(blocks) - most, 0.0
+        excess, moved = sum(blocks) - _TABLES_BLOCKS * budget, 0.0
         while moved < excess and blocks:
             moved += blocks.pop(0)
         return moved
 
-    def _freed(self, reader: _Layer, still_read: np.ndarray) -> float:
+    def _freed(self, reader: _Layer, block_price: int, still_read: np.ndarray) -> float:
         writers = [layer for layer in self.layers if reader in (layer.readers or ())]
         return sum(
-            layer.price(*layer.form)
+            layer.price(*layer.form, block_price)
             * layer.live[:, ~layer.needed_columns((reader, still_read))].sum()
             for layer in writers
         )
@@ -230,9 +236,10 @@ class Shrinker:
         damages = dict.fromkeys((layer.name for layer in self.layers), 0.0)
         cuts: dict[_Layer, list[_Cut]] = {}
         while (wanted := self.cost() - cost) > 0:
+            price = self._block_price()
             for layer in self.layers:
                 if layer not in cuts:
-                    cuts[layer] = layer.cuts(wanted, partial(self._freed, layer))
+                    cuts[layer] = layer.cuts(wanted, price, partial(self._freed, layer, price))
             choices = [(cut, layer) for layer in cuts for cut in cuts[layer] if cut.saving > 0]
             if not choices:
                 break

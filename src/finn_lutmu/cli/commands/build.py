@@ -86,10 +86,11 @@ def _build_trainable(
 
 
 def _build_shipped(options: Namespace, config: LutmuConfig, out: Path) -> dict[str, Any]:
+    replace(FlowOptions.from_arguments(options), preset=None).refuse("--trained")
     if not has_goal(config):
         config = overlay(LutmuConfig(epochs=0), config)
     with tempfile.TemporaryDirectory() as folder:
-        source = unpack_trained(options.model, FlowOptions.from_arguments(options), Path(folder))
+        source = unpack_trained(options.model, options.preset, Path(folder))
         return _build_trainable(options, source, config, out)
 
 
