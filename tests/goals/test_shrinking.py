@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -18,7 +20,7 @@ from finn_lutmu.graph.ops.matrix import LookupLayer
 from finn_lutmu.tasks.datasets import unsplit_dataset
 from finn_lutmu.transformations.exact_passes import apply_exact_passes
 from finn_lutmu.unit.folding import cheapest_folding
-from finn_lutmu.unit.resources import estimate_resources
+from finn_lutmu.unit.resources import Resources, estimate_resources
 from tests.image_networks import random_residual_network
 from tests.networks import MVAU_FORMS, random_mlp, run_in_finn
 
@@ -166,14 +168,18 @@ def test_under_a_budget_block_ram_is_free_until_it_runs_out():
     model, _ = started(exact, builder, 10_000, layers="all", ram_style="block")
     stand_ins = {LookupLayer: lambda op, tuning: ShrinkingLayer(op, tuning, sparse=False)}
 
-    def cost(**budget):
+    def cost(others=0, **budget):
         config = LutmuConfig(max_lut=9000, **budget)
-        return Shrinker(Twin(model, stand_ins=stand_ins), 10_000, config, held=True).cost()
+        return Shrinker(Twin(model, stand_ins=stand_ins), 10_000, config, True, others).cost()
 
-    ops = map(getCustomOp, lookup_nodes(model))
-    cells = [estimate_resources(cheapest_folding(op.unit_shape(), 10_000)) for op in ops]
-    luts, blocks = sum(one.luts for one in cells), sum(one.bram18 for one in cells)
+    def cells(style):
+        ops = map(getCustomOp, lookup_nodes(model))
+        shapes = (replace(op.unit_shape(), ram_style=style) for op in ops)
+        return Resources().plus(*(estimate_resources(cheapest_folding(s, 10_000)) for s in shapes))
+
+    luts, blocks, _ = cells("block")
     assert blocks
     assert cost() == pytest.approx(luts + 128 * blocks)
-    assert cost(max_bram18=2 * blocks) == pytest.approx(luts)
-    assert cost(max_bram18=0) == pytest.approx(luts + 288 * blocks)
+    assert cost(max_bram18=blocks) == pytest.approx(luts)
+    assert cost(max_bram18=blocks, others=1) != pytest.approx(luts)
+    assert cost(max_bram18=0) == pytest.approx(cells("distributed").luts)

@@ -18,6 +18,7 @@ class Usage(NamedTuple):
     cycles: int = 1  # for a frame
     lut_outside_units: int = 0  # exact layers and glue, which smaller tables hardly shrink
     source: str = "estimate"  # or "Yosys"
+    bram18_outside_units: int = 0
 
     @property
     def area(self) -> int:

@@ -45,6 +45,7 @@ class ShrinkingObjective(TwinObjective):
         config: LutmuConfig,
         cycles: int,
         held: bool,
+        other_blocks: int,
     ) -> None:
         def stand_in(op: LookupLayer, tuning: Tuning) -> ShrinkingLayer:
             # Only in a unit that is not folded is a single connection hardware of its own.
@@ -54,7 +55,7 @@ class ShrinkingObjective(TwinObjective):
         super().__init__(
             model, exact, grader, data, loss, tuning_for(model), {LookupLayer: stand_in}
         )
-        self.shrinker = Shrinker(self.twin, cycles, config, held)
+        self.shrinker = Shrinker(self.twin, cycles, config, held, other_blocks)
         self._tables = [layer.twin for layer in self.shrinker.layers]
         self.is_dense_perceptron = all(
             layer.sparse and layer.op.window_positions == 1 and bool(layer.table.live.all())

@@ -85,6 +85,7 @@ class GoalSearch:
         self._recipe = choose_recipe(self.config, self.data, BatchGraph(start))
         if not self._recipe.epochs:  # a pass with no steps still finds what matters least
             self._recipe = replace(self._recipe, epochs=1, learning_rate=0.0)
+        usage = self._usage(start)
         self._objective = objective = ShrinkingObjective(
             start,
             self.exact,
@@ -94,10 +95,11 @@ class GoalSearch:
             self.config,
             self.goal.cycles,
             self.held,
+            usage.bram18_outside_units,
         )
         state = copy.deepcopy(objective.state_dict())
         fitted = self.grader.score(BatchGraph(start))
-        stage = Stage(start, self._usage(start), objective.shrinker.cost(), state, score=fitted)
+        stage = Stage(start, usage, objective.shrinker.cost(), state, score=fitted)
         stage = self._into_budget(stage)
         if self.goal.max_drop is None:
             if not self.stages:

@@ -26,7 +26,6 @@ from finn_lutmu.unit.roms import LUTS_IN_A_BRAM18, LUTS_PER_BRAM18
 
 _GRANULES = 8  # a folded layer's trees go in so many steps, so that S and E still divide well
 _COLUMN_READS = 2.0  # a column's threshold and register cost about as much as so many reads
-_TABLES_BLOCKS = 0.96  # of a budget of block RAM; line buffers and FIFOs need the rest
 _MOST_AT_ONCE = 0.05  # of a layer's connections, before their importance is worked out again
 
 
@@ -54,7 +53,7 @@ class _Layer:
         self._counts_bits = config.minimise == "bits"
         self._keeps_bits = held and is_stated(config, self.name, "table_bits")
         self._keeps_depth = twin.sparse or (held and is_stated(config, self.name, "tree_depth"))
-        self._cells: dict[tuple[int, int], tuple[int, int]] = {}
+        self._cells: dict[tuple[int, int, bool], tuple[int, int]] = {}
 
     @property
     def live(self) -> np.ndarray:
@@ -78,9 +77,9 @@ class _Layer:
         ]
         return np.isin(np.arange(outputs) % self.channels, np.concatenate(reads) % self.channels)
 
-    def _luts_and_blocks(self, bits: int, depth: int) -> tuple[int, int]:
+    def _luts_and_blocks(self, bits: int, depth: int, in_luts: bool = False) -> tuple[int, int]:
         """Of a table as large as it was at first. Where bits are minimised, those count as LUTs."""
-        if (bits, depth) not in self._cells:
+        if (key := (bits, depth, in_luts)) not in self._cells:
             spare = self._shape.table_bits - bits
             shape = replace(
                 self._shape,
@@ -88,15 +87,16 @@ class _Layer:
                 depth=depth,
                 accumulator_bits=max(bits, self._shape.accumulator_bits - spare),
                 entry_bits=None,
+                ram_style="distributed" if in_luts else self._shape.ram_style,
             )
             if self.twin.sparse:
                 shape = replace(shape, S=1, E=1)
             else:
                 shape = cheapest_folding(shape, self._cycles)
-            self._cells[bits, depth] = (
+            self._cells[key] = (
                 (shape.table_size_bits, 0) if self._counts_bits else estimate_resources(shape)[:2]
             )
-        return self._cells[bits, depth]
+        return self._cells[key]
 
     def price(self, bits: int, depth: int, block_price: int) -> float:
         """Of one connection, where a BRAM18 counts as so many LUTs."""
@@ -105,6 +105,11 @@ class _Layer:
 
     def blocks(self) -> float:
         return self._luts_and_blocks(*self.form)[1] * float(self.live.mean())
+
+    def luts_for_blocks(self) -> float:
+        """Those that it would take more with no block RAM."""
+        now, moved = (self._luts_and_blocks(*self.form, in_luts)[0] for in_luts in (False, True))
+        return (moved - now) * float(self.live.mean())
 
     def cost(self, block_price: int) -> float:
         live = self.live
@@ -170,16 +175,20 @@ class Shrinker:
     cycles: That a frame may take.
     config: Says what to minimise, and the budget.
     held: Whether the bits and depths that the config states are to be kept.
+    other_blocks: The BRAM18 of exact layers and glue.
     """
 
-    def __init__(self, twin: Twin, cycles: int, config: LutmuConfig, held: bool) -> None:
+    def __init__(
+        self, twin: Twin, cycles: int, config: LutmuConfig, held: bool, other_blocks: int = 0
+    ) -> None:
         self.layers = [
             _Layer(layer, cycles, config, held)
             for layer in twin.layers
             if isinstance(layer, ShrinkingLayer)
         ]
         is_budget = config.max_lut is not None and config.max_accuracy_drop is None
-        self._most_blocks = config.max_bram18 if is_budget else None
+        most = config.max_bram18 if is_budget else None
+        self._most_blocks = None if most is None else most - other_blocks
         by_node = {layer.twin.op.node.name: layer for layer in self.layers}
         streams = find_streams(twin.graph.model)
         for layer in self.layers:
@@ -192,21 +201,22 @@ class Shrinker:
         """Of the tables, in proportion to their area or bits."""
         if self._most_blocks is None:
             return sum(layer.cost(LUTS_PER_BRAM18) for layer in self.layers)
-        moved = self._moved_blocks(self._most_blocks)
-        return sum(layer.cost(0) for layer in self.layers) + LUTS_IN_A_BRAM18 * moved
+        moved = self._moved(self._most_blocks)
+        return sum(one.cost(0) for one in self.layers) + sum(one.luts_for_blocks() for one in moved)
 
     def _block_price(self) -> int:
         """The LUTs that one block fewer would save."""
         if self._most_blocks is None:
             return LUTS_PER_BRAM18
-        return LUTS_IN_A_BRAM18 if self._moved_blocks(self._most_blocks) else 0
+        return LUTS_IN_A_BRAM18 if self._moved(self._most_blocks) else 0
 
-    def _moved_blocks(self, budget: int) -> float:
-        """Those that folding would move into LUTs. It moves whole layers."""
-        blocks = sorted(layer.blocks() for layer in self.layers)
-        excess, moved = sum(blocks) - _TABLES_BLOCKS * budget, 0.0
-        while moved < excess and blocks:
-            moved += blocks.pop(0)
+    def _moved(self, most_blocks: int) -> list[_Layer]:
+        """The layers whose tables `KeepWithinLimits` would move from block RAM into LUTs."""
+        blocks = {layer: count for layer in self.layers if (count := layer.blocks())}
+        moved = []
+        while blocks and (excess := sum(blocks.values()) - most_blocks) > 0:
+            moved += [min(blocks, key=lambda one: one.luts_for_blocks() / min(excess, blocks[one]))]
+            del blocks[moved[-1]]
         return moved
 
     def _freed(self, reader: _Layer, block_price: int, still_read: np.ndarray) -> float:

@@ -124,16 +124,17 @@ class GoalBuild:
         part = self.cfg._resolve_fpga_part()
         layers = describe_layers(network, estimate.dataflow, estimate.dataflow, part)
         units = {display_name(node) for node in lookup_nodes(network)}
-        in_units = sum(
-            cells.luts
+        in_units = [
+            cells
             for name, cells in estimate.layers.items()
             if name.removesuffix(ENCODER_SUFFIX) in units
-        )
+        ]
         return Usage(
             *(estimate.luts, estimate.bram18, estimate.dsp),
             parameter_bits=sum(layer.get("parameter_bits", 0) for layer in layers),
             cycles=estimate.cycles,
-            lut_outside_units=estimate.luts - in_units,
+            lut_outside_units=estimate.luts - sum(cells.luts for cells in in_units),
+            bram18_outside_units=estimate.bram18 - sum(cells.bram18 for cells in in_units),
         )
 
     def measure(self, network: ModelWrapper) -> Usage:
