@@ -21,6 +21,8 @@ _LONG_CYCLES = LutmuConfig(epochs=14), LutmuConfig(epochs=30, learning_rate=0.01
 _COMPACT = LutmuConfig(
     max_lut=80_000, max_bram18=280, max_dsp=32, input_type="UINT8", epochs=9, learning_rate=0.008
 )
+_COMPACT_STAGES = 2  # that its budget takes
+COMPACT_EPOCHS = _LONG_BASE + sum(c.epochs for c in _LONG_CYCLES + (_COMPACT,) * _COMPACT_STAGES)
 
 
 def _normalised(inputs: int, outputs: int, bits: int = layers.BITS) -> list[nn.Module]:

@@ -14,6 +14,7 @@ SHIPPED = {
     "sfc --preset compact": "sfc_compact",
     "resnet9": "resnet9",
     "resnet9 --preset long": "resnet9",
+    "resnet9 --preset compact": "resnet9_compact",
 }
 
 
