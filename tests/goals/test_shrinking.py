@@ -123,6 +123,21 @@ def test_only_codebooks_of_no_stated_length_are_halved(options):
     assert any(gains) == (fine.config != coarse.config) == (not options)
 
 
+def test_short_codebooks_replace_only_the_layers_that_they_make_smaller():
+    exact, _ = random_residual_network(0)
+    config = LutmuConfig(max_accuracy_drop=1)
+
+    def replaced(areas, halvings):
+        start = Start.choose(exact, config, Goal.of(config, 10_000), areas, halvings)
+        return [layer.name for layer in start.plan.replaced]
+
+    first, second, *others = names = replaced({}, 0)
+    assert others
+    assert replaced(dict.fromkeys(names, 10**6), 1) == names
+    assert replaced(dict.fromkeys(names, 10**6) | {first: 1}, 1) == [second, *others]
+    assert len(replaced(dict.fromkeys(names, 1) | {second: 9}, 1)) == 1
+
+
 def test_stated_bits_are_held_and_unread_columns_go():
     exact, builder = random_mlp("signed", (24, 8, 6))
     model, config = started(exact, builder, 1, table_bits=3)

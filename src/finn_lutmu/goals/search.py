@@ -154,14 +154,14 @@ class GoalSearch:
         too_small, tries = 0.0, self.config.trials
         while tries and len(self.stages) < _MOST_STAGES:
             if not too_small:
-                spare = best.parent is None or best.drop + best.margin < self.goal.max_drop / 2
+                spare = not self.stages or best.drop + best.margin < self.goal.max_drop / 2
                 cost = best.cost * (self._first_cut(best) or (_BOLD_CUT if spare else _CAREFUL_CUT))
             else:
                 is_last_hope = best.parent is None and tries == 1
                 cost = best.cost if is_last_hope else math.sqrt(too_small * best.cost)
             stage = self._train(best, cost)
             if not self._accurate(stage):
-                # Twice the trees with half the entry bits cost the same as no cut, and lose less.
+                # More trees with fewer entry bits lose less than these would with no cut.
                 if best.parent is None and (finer := next(self.finer_starts, None)) is not None:
                     self._search_from(finer)
                     return

@@ -1,5 +1,6 @@
 """Joins goal training to a build: it prices each stage's network as the build would make it."""
 
+import copy
 import itertools
 import json
 import tempfile
@@ -18,7 +19,7 @@ from finn_lutmu.checks.synth import count_design
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.eda.programs import find_yosys
-from finn_lutmu.fitting.plan import Plan
+from finn_lutmu.fitting.plan import Plan, note_layers
 from finn_lutmu.goals import record
 from finn_lutmu.goals.goal import Goal, Usage
 from finn_lutmu.goals.search import GoalSearch
@@ -102,8 +103,10 @@ class GoalBuild:
         for coarser, finer in itertools.pairwise(map(self._choose_start, itertools.count())):
             if finer.config == coarser.config:
                 return
-            say("That loses too much: starting again with shorter codebooks.")
-            fit = partial(finer.fit, self.exact, self.data)
+            names = ", ".join(layer.name for layer in finer.plan.replaced)
+            say(f"That loses too much: starting again with shorter codebooks, in {names}.")
+            note_layers(noted := copy.deepcopy(self.exact), finer.plan)
+            fit = partial(finer.fit, noted, self.data)
             yield sources.fit_once(self.exact, self.data, finer.config, folder_of(self.cfg), fit)
 
     def check_rate(self, network: ModelWrapper) -> None:
