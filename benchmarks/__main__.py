@@ -22,13 +22,13 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="subject", required=True)
     for name, purpose in SUBJECTS.items():
         add = commands.add_parser(name, help=purpose).add_argument
-        add("cases", nargs="*", help="only the cases whose names start with one of these")
+        add("cases", nargs="*", help="only the cases whose names contain one of these")
         add("--mnist", type=Path, metavar="PATH")
         add("--cifar", type=Path, metavar="PATH")
         add("--zoo", type=Path, metavar="DIR", help="holds the QONNX model zoo's TFC files")
         add("--out", type=Path, default=Options.out, metavar="DIR", help="for builds")
         add("--tiny", action="store_true", help="a small trial, whose rows are only printed")
-    commands.add_parser("docs", help="write the docs' tables and plot from the rows")
+    commands.add_parser("docs", help="write the docs' tables and plots from the rows")
     for name, purpose in (
         ("pack", "pack a lutmu_trainable.onnx, as for build_flows/trained_*.zip"),
         ("unpack", "get the lutmu_trainable.onnx back from such a file"),

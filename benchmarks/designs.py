@@ -1,19 +1,26 @@
 """Whole designs, by the commands that a user runs: build, verify and synth."""
 
+import json
+from collections import Counter
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from benchmarks.commands import RESNET, SFC, TINY, build, lutmu
 from benchmarks.options import Measured, Options, Row
+from finn_lutmu.build_flows.resnet9 import COMPACT_EPOCHS
 from finn_lutmu.unit.resources import Resources
 
 _TFC = "{zoo}/TFC_2W2A.onnx --data {mnist} --input-type UINT8 --target-fps 100000000"
-_RIVALS = {
-    "width 16": "--width 16",
-    "width 24": "--width 24",
-    "width 32, 2 bits": "--width 32 --bits 2",
+_NARROW = f"resnet9 --data {{cifar}} --base-epochs {COMPACT_EPOCHS} --input-type UINT8"
+_NARROW += " --config {out}/narrow.yaml"
+_RESNETS = {
+    "compact": f"{RESNET} --preset compact",
+    "paper's form": f"{RESNET} --backend rtl",
+    "exact, width 16": f"{_NARROW} --exact --width 16",
+    "exact, width 24": f"{_NARROW} --exact --width 24",
+    "exact, width 32, 2 bits": f"{_NARROW} --exact --width 32 --bits 2",
 }
-_RIVALS_EPOCHS = 70  # the compact preset's in all: 8 + 14 + 30, and two stages of 9
 _RATES = 1000, 6565, 57_000, 170_000
 _ACTIVITY = "lut_toggles", "ff_toggles", "bram_reads", "dsp_operations"
 
@@ -25,18 +32,19 @@ CASES = {
     "TFC_2W2A, 3,000 LUTs": f"{_TFC} --max-lut 3000",
     "TFC_2W2A, exact": f"{_TFC} --exact",
     **{
-        f"ResNet-9, paper's form, {rate:,}": f"{RESNET} --backend rtl --target-fps {rate}"
+        f"ResNet-9 at {rate:,}: {name}": f"{flags} --target-fps {rate}"
+        for name, flags in _RESNETS.items()
         for rate in _RATES
     },
-    **{
-        f"ResNet-9, exact, {name}, {rate:,}": (
-            f"resnet9 --data {{cifar}} {flags} --base-epochs {_RIVALS_EPOCHS} --exact "
-            f"--input-type UINT8 --target-fps {rate} --config {{out}}/rivals.yaml"
-        )
-        for name, flags in _RIVALS.items()
-        for rate in _RATES
-    },
+    "ResNet-9 at 57,000: width 16, drop 2": (
+        f"{_NARROW} --width 16 --max-accuracy-drop 2 --target-fps 57000 "
+        "--epochs 8 --learning-rate 0.006"
+    ),
 }
+
+
+def _area(cells: dict[str, int]) -> int:
+    return Resources(cells["lut"], cells["bram18"], cells["dsp"]).cost
 
 
 def row_of(case: str, report: dict[str, Any]) -> Row:
@@ -47,9 +55,19 @@ def row_of(case: str, report: dict[str, Any]) -> Row:
         "accuracy": f"{100 * report['accuracy']['lutmu']:.2f}",
         "frames_per_second": int(1e6 * hardware["clock_mhz"] / design["cycles_per_frame"]),
         **{key: design[key] for key in ("lut", "ff", "bram18", "dsp")},
-        "area": Resources(design["lut"], design["bram18"], design["dsp"]).cost,
+        "area": _area(design),
         "lut_estimate": hardware["whole_lutmu"]["lut"],
     }
+
+
+def _layers_row(case: str, report: dict[str, Any], folder: Path) -> Row:
+    """The area of each matrix layer, with the windows and converters that feed it."""
+    manifest = json.loads((folder / "accelerator/accelerator.json").read_text())
+    by_node = Counter[str]()
+    for stage in manifest["stages"]:
+        by_node[stage["node"]] += _area(report["accelerator"]["stages"][stage["name"]])
+    areas = {str(n): by_node.pop(layer["node"]) for n, layer in enumerate(report["layers"], 1)}
+    return {"design": case, **areas, "rest": by_node.total()}
 
 
 def activity_row(case: str, entry: dict[str, Any]) -> Row:
@@ -60,8 +78,8 @@ def activity_row(case: str, entry: dict[str, Any]) -> Row:
 
 def rows(options: Options) -> Iterator[Measured]:
     options.out.mkdir(parents=True, exist_ok=True)
-    # A rival is trained once, for all its frame rates.
-    (options.out / "rivals.yaml").write_text("checkpoint_dir: rivals\n")
+    # A narrow base is trained once, for all its designs.
+    (options.out / "narrow.yaml").write_text("checkpoint_dir: rivals\ntrials: 1\n")
     cases = {"tiny": TINY} if options.tiny else CASES
     for case in filter(options.wants, cases):
         folder = build(case, cases[case], options)
@@ -69,5 +87,7 @@ def rows(options: Options) -> Iterator[Measured]:
         with_activity = case.startswith("SFC")  # the others' netlists take too long to simulate
         report = lutmu("synth", folder, "--activity" * with_activity)
         yield "designs", row_of(case, report)
+        if case.startswith("ResNet-9"):
+            yield "resnet9_layers", _layers_row(case, report, folder)
         if with_activity:
             yield "activity", activity_row(case, report["accelerator"])

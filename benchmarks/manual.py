@@ -1,4 +1,4 @@
-"""Writes the docs' tables and plot from the measured rows.
+"""Writes the docs' tables and plots from the measured rows.
 
 A table stands between `<!-- rows: TABLE [| PREFIX...] -->` and `<!-- end -->`, and has the rows
 whose names start with one of the prefixes.
@@ -36,19 +36,11 @@ def filled(text: str) -> str:
     )
 
 
-def _plot(path: Path) -> None:
-    from finn_lutmu.exploration.plots import beside_published
-
-    ours = [
-        {"name": row["design"], "lut": int(row["lut"]), "accuracy": float(row["accuracy"]) / 100}
-        for row in tables.read("designs")
-        if row["design"].startswith(("SFC", "TFC")) and row["frames_per_second"] == "100000000"
-    ]
-    with atomic(path) as draft:
-        beside_published(ours).savefig(draft, dpi=90, format="png")
-
-
 def write() -> None:
     for page in PAGES:
         write_texts(page.parent, {page.name: filled(page.read_text())})
-    _plot(ROOT / "docs/designs.png")
+    from benchmarks import plots  # matplotlib is slow to import
+
+    for name, figure in (("designs", plots.perceptrons()), ("resnets", plots.resnets())):
+        with atomic(ROOT / f"docs/{name}.png") as draft:
+            figure.savefig(draft, dpi=90, format="png")

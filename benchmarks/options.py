@@ -19,7 +19,7 @@ class Options:
     tiny: bool = False
 
     def wants(self, case: str) -> bool:
-        return not self.cases or case.startswith(tuple(self.cases))
+        return not self.cases or any(words in case for words in self.cases)
 
     def path(self, name: str) -> Path:
         if (path := getattr(self, name)) is None:

@@ -5,6 +5,7 @@ from importlib import resources
 
 import pytest
 
+from finn_lutmu.build_flows.resnet9 import _COMPACT_STAGES
 from finn_lutmu.build_flows.shipped import SHIPPED
 from finn_lutmu.cli import main
 from finn_lutmu.data.embedded import write_embedded_digits
@@ -49,6 +50,16 @@ def test_resnet9_needs_no_data_and_then_claims_no_accuracy(tmp_path):
     codebooks = [layer["codebooks"] for layer in report["layers"]]
     assert codebooks == [None, 72, 144, 144, 144, 288, 288, 288, None]
     assert report["hardware"]["lutmu"]["cycles"] <= 200e6 / 6565
+
+
+@pytest.mark.slow
+def test_compact_resnet9_keeps_its_budget_with_no_goal(tmp_path):
+    report = built("resnet9", tmp_path, "--preset", "compact")
+    design = report["hardware"]["whole_lutmu"]
+    assert design["frames_per_second"] >= 170_000
+    assert (design["lut"] <= 80_000, design["bram18"] <= 280, design["dsp"] <= 32) == (True,) * 3
+    stages = {epoch["stage"] for epoch in report["training"]["curve"]}
+    assert len(stages) == _COMPACT_STAGES, "the rivals' epochs follow from it"
 
 
 @pytest.mark.parametrize(

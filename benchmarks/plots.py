@@ -1,0 +1,47 @@
+"""The docs' plots of accuracy over LUTs, from the measured rows."""
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from benchmarks import tables
+from benchmarks.options import Row
+from finn_lutmu.exploration.plots import beside_published, panels
+
+_RATES = 6565, 170_000
+_LOOKS = {"LUT-MU": ("o", "#1f6fc5", 7), "exact": ("D", "#d98a2b", -24)}  # and the label's place
+
+
+def perceptrons() -> Figure:
+    ours = [
+        {"name": row["design"], "lut": int(row["lut"]), "accuracy": float(row["accuracy"]) / 100}
+        for row in tables.read("designs")
+        if row["design"].startswith(("SFC", "TFC")) and row["frames_per_second"] == "100000000"
+    ]
+    return beside_published(ours)
+
+
+def _draw(panel: Axes, name: str, row: Row) -> None:
+    marker, colour, rise = _LOOKS["exact" if name.startswith("exact") else "LUT-MU"]
+    place = int(row["lut"]), float(row["accuracy"])
+    panel.plot(*place, marker, color=colour)
+    text = f"{name}\n{row['bram18']} BRAM18, {row['dsp']} DSP"
+    looks: Row = {"textcoords": "offset points", "ha": "center", "size": 8, "color": colour}
+    panel.annotate(text, place, (0, rise), **looks)
+
+
+def resnets() -> Figure:
+    """A panel for a low frame rate and one for a high one."""
+    figure, axes = panels(len(_RATES))
+    for panel, rate in zip(axes, _RATES, strict=True):
+        for row in tables.read("designs"):
+            subject, _, name = row["design"].partition(": ")
+            if subject == f"ResNet-9 at {rate:,}":
+                _draw(panel, name, row)
+        panel.margins(y=1)  # or differences within the noise would fill the panel
+        panel.set_xlim(0, 1.3 * panel.dataLim.xmax)
+        panel.xaxis.set_major_formatter(EngFormatter(sep=""))
+        panel.set(title=f"{rate:,} frames/s", xlabel="LUTs, in Yosys", ylabel="test accuracy, %")
+    axes[1].sharey(axes[0])
+    axes[0].autoscale(axis="y")
+    return figure
