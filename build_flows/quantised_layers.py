@@ -17,6 +17,7 @@ from torch.nn import functional
 
 from finn_lutmu.kernels.byte_convolution import Geometry, convolve_bytes
 from finn_lutmu.kernels.byte_gradients import SAMPLING_VARIANCE
+from finn_lutmu.training.rounding import round_activations, round_filters
 from finn_lutmu.training.staircase import Stairs, count_levels
 
 BITS = 4
@@ -52,15 +53,24 @@ class _FastInTraining(nn.Module):
         x = super().forward(x)
         return functional.max_pool2d(x, pool) if pool > 1 else x
 
+    def _learnt_step(self, device: torch.device) -> Tensor | None:
+        """None while Brevitas still gathers the statistics that the step starts from."""
+        quantiser = self.act_quant.fused_activation_quant_proxy.tensor_quant
+        if quantiser.scaling_impl.counter <= quantiser.scaling_impl.collect_stats_steps:
+            return None
+        return quantiser(torch.zeros(1, device=device))[1]
+
     def forward(self, x: Tensor | _Unnormalised, pool: int = 1) -> Tensor:
         """With `pool`, squares of that side then give their maximum."""
         if isinstance(x, Tensor):
-            return self._by_brevitas(x, pool)
+            is_plain = self.training and pool == 1 and x.is_cpu and x.dtype == torch.float32
+            if not is_plain or (step := self._learnt_step(x.device)) is None:
+                return self._by_brevitas(x, pool)
+            return round_activations(x.permute(0, 2, 3, 1), step, *self.levels).permute(0, 3, 1, 2)
         x, norm = x
-        quantiser = self.act_quant.fused_activation_quant_proxy.tensor_quant
-        if quantiser.scaling_impl.counter <= quantiser.scaling_impl.collect_stats_steps:
+        if (step := self._learnt_step(x.device)) is None:
             return self._by_brevitas(nn.BatchNorm2d.forward(norm, x), pool)
-        step, (lowest, highest) = quantiser(torch.zeros(1, device=x.device))[1], self.levels
+        lowest, highest = self.levels
         # A ReLU passes no gradient below 0, and a quantiser none beyond half a step from its ends.
         steps = highest - lowest
         stairs = Stairs(steps, 0 if lowest else 0.5, steps + 1, norm.eps, lowest)
@@ -94,28 +104,34 @@ def signed() -> nn.Module:
 
 
 class _Convolution(QuantConv2d):
+    def __init__(self, inputs: int, outputs: int, kernel: int, stride: int, bits: int) -> None:
+        # Scaled by their largest, nine in ten weights of -1, 0 and 1 would be 0.
+        by_mean = bits == 2
+        super().__init__(
+            *(inputs, outputs, kernel, stride, kernel // 2),
+            bias=False,
+            weight_quant=Int8WeightPerChannelFloat,
+            weight_bit_width=bits,
+            weight_scaling_stats_op=StatsOp.AVE if by_mean else StatsOp.MAX,
+        )
+        self._rounding = 2 ** (bits - 1) - 1, by_mean
+
     def forward(self, x: Tensor) -> Tensor:
         if torch.jit.is_tracing() or not x.is_cpu:
             return super().forward(x)
-        weights, geometry = self.quant_weight(), Geometry(self.stride, self.dilation, self.padding)
-        image, filters = x.permute(0, 2, 3, 1), weights.value.permute(2, 3, 1, 0)
-        sums = convolve_bytes(image, filters, geometry, weights.scale.flatten(), SAMPLING_VARIANCE)
+        weights, steps = round_filters(self.weight, *self._rounding)
+        image, filters = x.permute(0, 2, 3, 1), weights.permute(2, 3, 1, 0)
+        geometry = Geometry(self.stride, self.dilation, self.padding)
+        sums = convolve_bytes(image, filters, geometry, steps, SAMPLING_VARIANCE)
         if sums is None:
-            return functional.conv2d(x, weights.value, **geometry._asdict())
+            return functional.conv2d(x, weights, **geometry._asdict())
         return sums.permute(0, 3, 1, 2)
 
 
 def convolution(
     inputs: int, outputs: int, kernel: int, stride: int = 1, bits: int = BITS
 ) -> nn.Module:
-    return _Convolution(
-        *(inputs, outputs, kernel, stride, kernel // 2),
-        bias=False,
-        weight_quant=Int8WeightPerChannelFloat,
-        weight_bit_width=bits,
-        # Scaled by their largest, nine in ten weights of -1, 0 and 1 would be 0.
-        weight_scaling_stats_op=StatsOp.AVE if bits == 2 else StatsOp.MAX,
-    )
+    return _Convolution(inputs, outputs, kernel, stride, bits)
 
 
 def linear(inputs: int, outputs: int) -> nn.Module:

@@ -199,7 +199,8 @@ class _Layer:
         (slopes, _, kept), pixel = gradient, self.levels.shape[3]
         order = np.arange(len(kept))
         if not HAS_VNNI:  # neighbours' products have one sign, and would overflow an int16
-            order = np.argsort(kept % math.prod(self.windows), kind="stable")
+            places = kept % (count := math.prod(self.windows))
+            order = np.argsort(places.astype(np.min_scalar_type(count)), kind="stable")  # by radix
         positions, run = self._grid(self.kernel, self.dilation, pixel), pixel
         if self.dilation[1] == 1:  # a row of the window lies in one piece
             run *= positions.pop()[0]

@@ -22,6 +22,8 @@ TILE_ROWS = 8 if HAS_AVX512 else 6
 PANEL_COLUMNS, STEP_BYTES = 16, 4
 SUM_LANES = PANEL_COLUMNS if HAS_VNNI else 2 * PANEL_COLUMNS
 _BLOCK_ROWS = 18 * TILE_ROWS  # their inputs stay in the cache while the panels pass
+# A tile's results lie side by side for so many panels. VNNI's long segments fill the cache alone.
+_BLOCK_PANELS = 1 if HAS_VNNI else 4
 
 
 @njit(inline="always")
@@ -33,6 +35,51 @@ def _step(sums: Any, left: np.ndarray, at: int, weights: Any) -> Any:
 def _finish(out: np.ndarray, at: int, sums: Any, scale: Any, adds: bool) -> None:
     reals = widened(word_sums(sums), np.float32) * scale
     store(out, at, reals + load(out, at, PANEL_COLUMNS) if adds else reals)
+
+
+@njit(inline="always")
+def _at(places: np.ndarray, row: int) -> int:
+    return places[np.uint64(row)]  # a signed index costs a test for counting from the end
+
+
+@njit(inline="always")
+def _tile(
+    left: np.ndarray,
+    ins: np.ndarray,
+    row: int,
+    offsets: np.ndarray,
+    right: np.ndarray,
+    piece: int,
+    start: Any,
+) -> Any:
+    """The sums of the tile from this row on. The last two count only with AVX-512."""
+    a, b, c = _at(ins, row), _at(ins, row + 1), _at(ins, row + 2)
+    d, e, f = _at(ins, row + 3), _at(ins, row + 4), _at(ins, row + 5)
+    g, h = _at(ins, row + TILE_ROWS - 2), _at(ins, row + TILE_ROWS - 1)
+    sa = sb = sc = sd = se = sf = sg = sh = start
+    for step in range(len(offsets)):
+        weights, at = load(right, (piece * len(offsets) + step) * 64, 64), offsets[step]
+        sa, sb = _step(sa, left, a + at, weights), _step(sb, left, b + at, weights)
+        sc, sd = _step(sc, left, c + at, weights), _step(sd, left, d + at, weights)
+        se, sf = _step(se, left, e + at, weights), _step(sf, left, f + at, weights)
+        if HAS_AVX512:
+            sg, sh = _step(sg, left, g + at, weights), _step(sh, left, h + at, weights)
+    return sa, sb, sc, sd, se, sf, sg, sh
+
+
+@njit(inline="always")
+def _finish_tile(
+    out: np.ndarray, outs: np.ndarray, row: int, column: int, sums: Any, scale: Any, adds: bool
+) -> None:
+    _finish(out, _at(outs, row) + column, sums[0], scale, adds)
+    _finish(out, _at(outs, row + 1) + column, sums[1], scale, adds)
+    _finish(out, _at(outs, row + 2) + column, sums[2], scale, adds)
+    _finish(out, _at(outs, row + 3) + column, sums[3], scale, adds)
+    _finish(out, _at(outs, row + 4) + column, sums[4], scale, adds)
+    _finish(out, _at(outs, row + 5) + column, sums[5], scale, adds)
+    if HAS_AVX512:
+        _finish(out, _at(outs, row + 6) + column, sums[6], scale, adds)
+        _finish(out, _at(outs, row + 7) + column, sums[7], scale, adds)
 
 
 @njit(cache=True, nogil=True)
@@ -55,36 +102,20 @@ def multiply_bytes(
     `right` is (panels, segments, steps, 16 columns x 4 bytes), and `starts` has the sums that each
     (panel, segment) starts from. With `overwrites`, the first segment replaces what `out` holds.
     """
-    panels, segments, steps, _ = right.shape
+    panels, segments, _, _ = right.shape
+    ins, outs = rows[:, 0].copy(), rows[:, 1].copy()
     for block in range(0, len(rows), _BLOCK_ROWS):
         for segment in range(segments):
-            offsets, adds = sources[segment], segment > 0 or not overwrites
-            for panel in range(panels):
-                piece, column = panel * segments + segment, panel * PANEL_COLUMNS
-                scale, column = load(scales, column, PANEL_COLUMNS), targets[segment] + column
+            offsets, target = sources[segment], targets[segment]
+            adds = segment > 0 or not overwrites
+            for first in range(0, panels, _BLOCK_PANELS):
                 for row in range(block, min(block + _BLOCK_ROWS, len(rows)), TILE_ROWS):
-                    a, b, c = rows[row, 0], rows[row + 1, 0], rows[row + 2, 0]
-                    d, e, f = rows[row + 3, 0], rows[row + 4, 0], rows[row + 5, 0]
-                    g, h = rows[row + TILE_ROWS - 2, 0], rows[row + TILE_ROWS - 1, 0]
-                    sa = sb = sc = sd = se = sf = load(starts, piece * SUM_LANES, SUM_LANES)
-                    sg = sh = sa
-                    for step in range(steps):
-                        weights, at = load(right, (piece * steps + step) * 64, 64), offsets[step]
-                        sa, sb = _step(sa, left, a + at, weights), _step(sb, left, b + at, weights)
-                        sc, sd = _step(sc, left, c + at, weights), _step(sd, left, d + at, weights)
-                        se, sf = _step(se, left, e + at, weights), _step(sf, left, f + at, weights)
-                        if HAS_AVX512:
-                            sg = _step(sg, left, g + at, weights)
-                            sh = _step(sh, left, h + at, weights)
-                    _finish(out, rows[row, 1] + column, sa, scale, adds)
-                    _finish(out, rows[row + 1, 1] + column, sb, scale, adds)
-                    _finish(out, rows[row + 2, 1] + column, sc, scale, adds)
-                    _finish(out, rows[row + 3, 1] + column, sd, scale, adds)
-                    _finish(out, rows[row + 4, 1] + column, se, scale, adds)
-                    _finish(out, rows[row + 5, 1] + column, sf, scale, adds)
-                    if HAS_AVX512:
-                        _finish(out, rows[row + 6, 1] + column, sg, scale, adds)
-                        _finish(out, rows[row + 7, 1] + column, sh, scale, adds)
+                    for panel in range(first, min(first + _BLOCK_PANELS, panels)):
+                        piece, column = panel * segments + segment, panel * PANEL_COLUMNS
+                        start = load(starts, piece * SUM_LANES, SUM_LANES)
+                        sums = _tile(left, ins, row, offsets, right, piece, start)
+                        scale = load(scales, column, PANEL_COLUMNS)
+                        _finish_tile(out, outs, row, target + column, sums, scale, adds)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
