@@ -1,6 +1,5 @@
 """Whole designs, by the commands that a user runs: build, verify and synth."""
 
-import json
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from benchmarks.commands import RESNET, SFC, TINY, build, lutmu
 from benchmarks.options import Measured, Options, Row
+from finn_lutmu.accelerator.manifest import require_manifest
 from finn_lutmu.build_flows.resnet9 import COMPACT_EPOCHS
 from finn_lutmu.unit.resources import Resources
 
@@ -62,7 +62,7 @@ def row_of(case: str, report: dict[str, Any]) -> Row:
 
 def _layers_row(case: str, report: dict[str, Any], folder: Path) -> Row:
     """The area of each matrix layer, with the windows and converters that feed it."""
-    manifest = json.loads((folder / "accelerator/accelerator.json").read_text())
+    manifest = require_manifest(folder / "accelerator")
     by_node = Counter[str]()
     for stage in manifest["stages"]:
         by_node[stage["node"]] += _area(report["accelerator"]["stages"][stage["name"]])

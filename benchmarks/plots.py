@@ -6,10 +6,11 @@ from matplotlib.ticker import EngFormatter
 
 from benchmarks import tables
 from benchmarks.options import Row
-from finn_lutmu.exploration.plots import beside_published, panels
+from finn_lutmu.exploration.plots import OUR_COLOUR, RIVAL_COLOUR, beside_published, panels
 
 _RATES = 6565, 170_000
-_LOOKS = {"LUT-MU": ("o", "#1f6fc5", 7), "exact": ("D", "#d98a2b", -24)}  # and the label's place
+# A marker, its colour, and how far above it the label stands.
+_LOOKS = {"LUT-MU": ("o", OUR_COLOUR, 7), "exact": ("D", RIVAL_COLOUR, -24)}
 
 
 def perceptrons() -> Figure:

@@ -17,7 +17,7 @@ from finn_lutmu.graph.layers import read_note, unit_nodes, write_notes
 from finn_lutmu.graph.performance import cycles_by_node, hardware_ops, resources_of
 from finn_lutmu.transformations.fold_layers import fold_unit
 from finn_lutmu.unit import devices
-from finn_lutmu.unit.resources import Resources, priced
+from finn_lutmu.unit.resources import Resources, first_to_move, priced
 
 
 class ChooseDatapath(Transformation):
@@ -118,15 +118,10 @@ class KeepWithinLimits(Transformation):
             for name in names:
                 _forbid_block_ram(trial.get_node_from_name(name), cycles)
             after = self._usage(trial, with_buffers=True)
-            while excess > 0 and names:
-                _, name = min(
-                    ((after[n].luts - before[n].luts) / min(excess, before[n].bram18), n)
-                    for n in names
-                )
+            moves = {n: (after[n].luts - before[n].luts, before[n].bram18) for n in sorted(names)}
+            for name in first_to_move(moves, excess):
                 _forbid_block_ram(model.get_node_from_name(name), cycles)
-                names.remove(name)
                 moved.add(name)
-                excess -= before[name].bram18
 
 
 def _allow_dsps(node: onnx.NodeProto, count: int) -> None:

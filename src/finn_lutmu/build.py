@@ -15,7 +15,7 @@ from finn.builder.build_dataflow_config import DataflowBuildConfig, DataflowOutp
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
-from finn_lutmu.config import LutmuConfig, overlay
+from finn_lutmu.config import LutmuConfig, overlay, with_checkpoints
 from finn_lutmu.model_files.onnx_files import load_model, save_model
 from finn_lutmu.steps import add_lutmu_steps, step_lutmu_substitute, trial_build, vendor_run
 from finn_lutmu.steps.builder import run_builder
@@ -129,10 +129,6 @@ def _repoint_partition(draft: Path, out: Path) -> None:
     save_model(parent, path)
 
 
-def _with_checkpoints(config: LutmuConfig, out: Path) -> LutmuConfig:
-    return overlay(LutmuConfig(checkpoint_dir=BuildFolder(out).checkpoints), config)
-
-
 def _run_steps(
     source: Path, folder: Path, config: LutmuConfig, target: Target, **settings: Any
 ) -> None:
@@ -162,7 +158,8 @@ def train_cycle(number: int, source: Path, out: Path, config: LutmuConfig, targe
     out = out.resolve()
     folder = BuildFolder(BuildFolder(out).checkpoints / f"cycle-{number}")
     settings = {"stop_step": "step_lutmu_finetune", "save_intermediate_models": False}
-    _run_steps(source, folder.root, _with_checkpoints(config, out), target, **settings)
+    config = with_checkpoints(config, BuildFolder(out).checkpoints)
+    _run_steps(source, folder.root, config, target, **settings)
     remove(folder.intermediates)
     return folder.trainable
 
@@ -187,7 +184,7 @@ def build(
     out = out.resolve()
     folder = BuildFolder(out)
     check_target(target, out)
-    config = _with_checkpoints(config, out)
+    config = with_checkpoints(config, BuildFolder(out).checkpoints)
     if not finn_compat.has_vivado():
         _build_sources(source, out, config, target, shown_source)
         return json.loads(folder.report.read_text())

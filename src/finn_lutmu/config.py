@@ -335,6 +335,11 @@ def overlay(base: LutmuConfig, top: LutmuConfig) -> LutmuConfig:
     return LutmuConfig(**{**options, "overrides": layers})
 
 
+def with_checkpoints(config: LutmuConfig, folder: Path) -> LutmuConfig:
+    """With this `checkpoint_dir`, unless the config states one."""
+    return overlay(LutmuConfig(checkpoint_dir=folder), config)
+
+
 def without(config: LutmuConfig, *names: str) -> LutmuConfig:
     """The config as if these options had not been stated, for all layers or for any one."""
     options = {key: getattr(config, key) for key in config.model_fields_set.difference(names)}

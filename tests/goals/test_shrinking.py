@@ -127,14 +127,18 @@ def test_short_codebooks_replace_only_the_layers_that_they_make_smaller():
     exact, _ = random_residual_network(0)
     config = LutmuConfig(max_accuracy_drop=1)
 
+    def plan(areas, halvings):
+        return Start.choose(exact, config, Goal.of(config, 10_000), areas, halvings).plan
+
     def replaced(areas, halvings):
-        start = Start.choose(exact, config, Goal.of(config, 10_000), areas, halvings)
-        return [layer.name for layer in start.plan.replaced]
+        return [layer.name for layer in plan(areas, halvings).replaced]
 
     first, second, *others = names = replaced({}, 0)
     assert others
     assert replaced(dict.fromkeys(names, 10**6), 1) == names
-    assert replaced(dict.fromkeys(names, 10**6) | {first: 1}, 1) == [second, *others]
+    first_is_tiny = dict.fromkeys(names, 10**6) | {first: 1}
+    assert replaced(first_is_tiny, 1) == [second, *others]
+    assert "would not pay" in plan(first_is_tiny, 1).skipped[first]
     assert len(replaced(dict.fromkeys(names, 1) | {second: 9}, 1)) == 1
 
 
@@ -190,11 +194,15 @@ def test_under_a_budget_block_ram_is_free_until_it_runs_out():
     def cells(style):
         ops = map(getCustomOp, lookup_nodes(model))
         shapes = (replace(op.unit_shape(), ram_style=style) for op in ops)
-        return Resources().plus(*(estimate_resources(cheapest_folding(s, 10_000)) for s in shapes))
+        return [estimate_resources(cheapest_folding(shape, 10_000)) for shape in shapes]
 
-    luts, blocks, _ = cells("block")
+    in_blocks, in_luts = cells("block"), cells("distributed")
+    luts, blocks, _ = Resources().plus(*in_blocks)
+    cheapest_move = min(
+        b.luts - a.luts for a, b in zip(in_blocks, in_luts, strict=True) if a.bram18
+    )
     assert blocks
     assert cost() == pytest.approx(luts + 128 * blocks)
     assert cost(max_bram18=blocks) == pytest.approx(luts)
-    assert cost(max_bram18=blocks, others=1) != pytest.approx(luts)
-    assert cost(max_bram18=0) == pytest.approx(cells("distributed").luts)
+    assert cost(max_bram18=blocks, others=1) == pytest.approx(luts + cheapest_move)
+    assert cost(max_bram18=0) == pytest.approx(sum(one.luts for one in in_luts))

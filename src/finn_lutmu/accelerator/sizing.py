@@ -7,7 +7,6 @@ are enough. Each is then cut, the largest first, for as long as the design neith
 import bisect
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -17,6 +16,8 @@ from finn_lutmu.accelerator.stage import Port, Stream
 from finn_lutmu.accelerator.timing import Schedule, Timing
 
 _MOST_EVENTS = 3 * 10**9  # in all trials together. Beyond it, the smallest buffers stay as they are
+# A build assembles one design several times, and a goal's stages mostly share their timing.
+_SIZES_BY_TIMING: dict[tuple[object, ...], list[int]] = {}
 
 
 @dataclass(frozen=True)
@@ -97,15 +98,6 @@ class _Trials:
             bisect.bisect_left(rest, True, key=lambda size: self.allow({buffer: size}))
 
 
-@lru_cache(maxsize=16)
-def _sizes_found(*timing: object) -> list[int]:
-    """A list for the caller to fill in, which is kept for the next with the same timing.
-
-    A build assembles one design several times, and a goal's stages mostly share their timing.
-    """
-    return []
-
-
 def size_buffers(design: Design) -> None:
     """Set the sizes, and raise `design.cycles` to the slowest stage's if that is slower."""
     first = run_design(design, 1, design.cycles, evenly=True)
@@ -117,12 +109,12 @@ def size_buffers(design: Design) -> None:
         buffer.size = size
 
     buffers.sort(key=lambda buffer: -buffer.size * buffer.inputs[0].width)
-    sizes = _sizes_found(design.cycles, endless.timing.digest(), *(one.name for one in buffers))
-    if not sizes:
+    key = design.cycles, endless.timing.digest(), *(buffer.name for buffer in buffers)
+    if key not in _SIZES_BY_TIMING:
         trials = _Trials(design, frames)
         trials.drop([buffer for buffer in buffers if isinstance(buffer, Fifo)])
         for buffer in buffers:
             trials.cut(buffer)
-        sizes += [buffer.size for buffer in buffers]
-    for buffer, size in zip(buffers, sizes, strict=True):
+        _SIZES_BY_TIMING[key] = [buffer.size for buffer in buffers]
+    for buffer, size in zip(buffers, _SIZES_BY_TIMING[key], strict=True):
         buffer.size = size

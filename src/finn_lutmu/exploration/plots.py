@@ -25,7 +25,7 @@ __all__ = [
 
 Row = dict[str, Any]
 
-_OURS, _THEIRS, _TUNED, _FAINT = "#1f6fc5", "#d98a2b", "#2a9461", "#7b8594"
+OUR_COLOUR, RIVAL_COLOUR, _TUNED, _FAINT = "#1f6fc5", "#d98a2b", "#2a9461", "#7b8594"
 _LABELS = {
     "area": "area in LUTs, estimate",
     "lut": "LUT, estimate",
@@ -113,9 +113,9 @@ def front(rows: Sequence[Row], minimise: str, metric: str, floor: float) -> Pict
     def at(stage: str) -> list[Row]:
         return [row for row in rows if row["stage"] == stage]
 
-    draw([row for row in at("tuned") if row["on_front"]], "-", color=_OURS)
-    draw(at("tuned"), "o", color=_OURS, label="trained stages")
-    draw(at("exact"), "D", color=_THEIRS, label="exact network")
+    draw([row for row in at("tuned") if row["on_front"]], "-", color=OUR_COLOUR)
+    draw(at("tuned"), "o", color=OUR_COLOUR, label="trained stages")
+    draw(at("exact"), "D", color=RIVAL_COLOUR, label="exact network")
     draw(at("built"), "o", color="black", fillstyle="none", markersize=13, label="the pick, built")
     over = [row for row in rows if not row["within_budget"]]
     draw(over, "x", color="crimson", markersize=9, label="over the budget")
@@ -138,7 +138,7 @@ def beside_published(rows: Sequence[Row]) -> Picture:
         {"name": name, "lut": lut, "accuracy": score} for name, (lut, score) in _PUBLISHED.items()
     ]
     for points, style, colour, label in (
-        (rows, "o", _OURS, "finn-lutmu"),
+        (rows, "o", OUR_COLOUR, "finn-lutmu"),
         (theirs, "s", _FAINT, "published, Vivado"),
     ):
         panel.plot(*_columns(points, "lut", "accuracy"), style, color=colour, label=label)
@@ -240,7 +240,7 @@ def tree(unit: Unit, codebook: int) -> Picture:
     """
     figure, (left, right) = panels(2)
     dims, values = unit.trees.split_dims[codebook], unit.trees.split_values[codebook]
-    box = {"boxstyle": "round", "facecolor": "white", "edgecolor": _OURS}
+    box = {"boxstyle": "round", "facecolor": "white", "edgecolor": OUR_COLOUR}
     for node, value in enumerate(values):
         level = (node + 1).bit_length() - 1
         span = 2 ** (len(dims) - level)  # the leaves below this node
@@ -265,7 +265,9 @@ def foldings(rows: Sequence[Row]) -> Picture:
         rows: From `sweeps.foldings`.
     """
     figure, (panel,) = panels()
-    for (unit, group), colour in zip(_groups(rows, "unit").items(), (_OURS, _THEIRS), strict=True):
+    for (unit, group), colour in zip(
+        _groups(rows, "unit").items(), (OUR_COLOUR, RIVAL_COLOUR), strict=True
+    ):
         best = [row for row in group if row["on_front"]]
         panel.plot(*_columns(group, "ii", "area"), ".", color=colour, alpha=0.3)
         panel.plot(*_columns(best, "ii", "area"), "o-", color=colour, label=unit)
@@ -295,7 +297,7 @@ def ratios(report: dict[str, Any]) -> Picture:
     keys = [key for key in keys if theirs[key]]
     drawn = panel.barh([_LABELS[key] for key in keys], [ours[k] / theirs[k] for k in keys])
     panel.bar_label(drawn, [f"{ours[key]:,} of {theirs[key]:,}" for key in keys], padding=3)
-    panel.axvline(1, color=_THEIRS, label="the MVAU build", zorder=0)
+    panel.axvline(1, color=RIVAL_COLOUR, label="the MVAU build", zorder=0)
     panel.invert_yaxis()
     panel.margins(x=0.4)
     panel.set(xlabel="LUT-MU over MVAU")

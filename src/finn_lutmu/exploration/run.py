@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from finn_lutmu.build import Target, build, claim
-from finn_lutmu.config import LutmuConfig, overlay, without
+from finn_lutmu.config import LutmuConfig, overlay, with_checkpoints, without
 from finn_lutmu.exploration import results
 from finn_lutmu.exploration.parts import budget_for
 from finn_lutmu.exploration.results import Exploration
@@ -81,7 +81,7 @@ def explore(
     unscaled_dataset(load_model(source), config)
     with claim(folder):
         (folder / results.MARK).mkdir(exist_ok=True)
-        stored = overlay(LutmuConfig(checkpoint_dir=BuildFolder(folder).checkpoints), config)
+        stored = with_checkpoints(config, BuildFolder(folder).checkpoints)
         with claim(folder / results.BUILD):
             report = build(source, folder / results.BUILD, stored, target, source)
         exploration = Exploration.of_build(source, folder, target, config, report)

@@ -15,7 +15,7 @@ from finn_lutmu import finn_compat
 from finn_lutmu.build import Target, build, claim
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
-from finn_lutmu.config import LutmuConfig, overlay
+from finn_lutmu.config import LutmuConfig, overlay, with_checkpoints
 from finn_lutmu.exploration.bench import Bench
 from finn_lutmu.exploration.layer_errors import layer_errors
 from finn_lutmu.exploration.perceptron import perceptron_flow
@@ -68,8 +68,8 @@ class Study:
 
     def options(self, **options: Any) -> LutmuConfig:
         """The flow's config with these options on top."""
-        defaults = LutmuConfig(checkpoint_dir=BuildFolder(self.folder).checkpoints)
-        return overlay(overlay(defaults, self.config), LutmuConfig(**options))
+        config = with_checkpoints(self.config, BuildFolder(self.folder).checkpoints)
+        return overlay(config, LutmuConfig(**options))
 
     def unit(self, layer: str, **options: Any) -> Unit:
         """The LUT-MU that is fitted to `layer`, with these `options` on top of the flow's.

@@ -63,8 +63,8 @@ class GoalSearch:
     config: LutmuConfig
     goal: Goal
     measure: Callable[[ModelWrapper], Usage]
-    held: bool = True
-    finer_starts: Iterator[ModelWrapper] = field(default_factory=lambda: iter(()))
+    held: bool
+    finer_starts: Iterator[ModelWrapper]
     stages: list[Stage] = field(default_factory=list)
     curve: list[dict[str, Any]] = field(default_factory=list)
     seconds: float = 0.0

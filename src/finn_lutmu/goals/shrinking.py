@@ -21,7 +21,7 @@ from finn_lutmu.goals.tables import ShrinkingLayer
 from finn_lutmu.graph.channels import find_streams
 from finn_lutmu.graph.layers import display_name
 from finn_lutmu.unit.folding import cheapest_folding
-from finn_lutmu.unit.resources import estimate_resources
+from finn_lutmu.unit.resources import estimate_resources, first_to_move
 from finn_lutmu.unit.roms import LUTS_IN_A_BRAM18, LUTS_PER_BRAM18
 
 _GRANULES = 8  # a folded layer's trees go in so many steps, so that S and E still divide well
@@ -199,25 +199,18 @@ class Shrinker:
 
     def cost(self) -> float:
         """Of the tables, in proportion to their area or bits."""
-        if self._most_blocks is None:
-            return sum(layer.cost(LUTS_PER_BRAM18) for layer in self.layers)
-        moved = self._moved(self._most_blocks)
-        return sum(one.cost(0) for one in self.layers) + sum(one.luts_for_blocks() for one in moved)
+        return self._cost_and_block_price()[0]
 
-    def _block_price(self) -> int:
-        """The LUTs that one block fewer would save."""
+    def _cost_and_block_price(self) -> tuple[float, int]:
+        """The price is the LUTs that one block fewer would save."""
         if self._most_blocks is None:
-            return LUTS_PER_BRAM18
-        return LUTS_IN_A_BRAM18 if self._moved(self._most_blocks) else 0
-
-    def _moved(self, most_blocks: int) -> list[_Layer]:
-        """The layers whose tables `KeepWithinLimits` would move from block RAM into LUTs."""
+            return sum(layer.cost(LUTS_PER_BRAM18) for layer in self.layers), LUTS_PER_BRAM18
         blocks = {layer: count for layer in self.layers if (count := layer.blocks())}
-        moved = []
-        while blocks and (excess := sum(blocks.values()) - most_blocks) > 0:
-            moved += [min(blocks, key=lambda one: one.luts_for_blocks() / min(excess, blocks[one]))]
-            del blocks[moved[-1]]
-        return moved
+        excess = sum(blocks.values()) - self._most_blocks
+        moves = {one: (one.luts_for_blocks(), blocks[one]) for one in blocks if excess > 0}
+        moved = [moves[layer][0] for layer in first_to_move(moves, excess)]
+        cost = sum(layer.cost(0) for layer in self.layers) + sum(moved)
+        return cost, LUTS_IN_A_BRAM18 if moved else 0
 
     def _freed(self, reader: _Layer, block_price: int, still_read: np.ndarray) -> float:
         writers = [layer for layer in self.layers if reader in (layer.readers or ())]
@@ -245,8 +238,10 @@ class Shrinker:
         """
         damages = dict.fromkeys((layer.name for layer in self.layers), 0.0)
         cuts: dict[_Layer, list[_Cut]] = {}
-        while (wanted := self.cost() - cost) > 0:
-            price = self._block_price()
+        while True:
+            now, price = self._cost_and_block_price()
+            if (wanted := now - cost) <= 0:
+                break
             for layer in self.layers:
                 if layer not in cuts:
                     cuts[layer] = layer.cuts(wanted, price, partial(self._freed, layer, price))

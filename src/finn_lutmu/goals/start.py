@@ -127,12 +127,13 @@ class Start:
         perceptron = is_perceptron(exact, possible.replaced, config)
         if is_open := not perceptron and "layers" not in config.model_fields_set:
             names = _worth_replacing(exact, names, goal, areas)
-        sized = _sized(exact, names, config, goal, halvings)
+        sized, reasons = _sized(exact, names, config, goal, halvings), possible.skipped
         if is_open and halvings and config.minimise == "area":
+            reasons = dict.fromkeys(names, "a table with short codebooks would not pay") | reasons
             names = _still_smaller(exact, plan_layers(exact, sized), goal, areas)
             sized = _sized(exact, names, config, goal, halvings)
         plan = plan_layers(exact, sized)
-        reasons = dict.fromkeys(plan.skipped, "it is small as it is") | possible.skipped
+        reasons = {name: reasons.get(name, "it is small as it is") for name in plan.skipped}
         return cls(Plan(plan.replaced, reasons), config if perceptron else sized, perceptron)
 
     def fit(self, exact: ModelWrapper, data: Dataset) -> ModelWrapper:

@@ -100,7 +100,8 @@ class GoalBuild:
         return self._start.fit(self.exact, self.data)
 
     def _finer_starts(self) -> Iterator[ModelWrapper]:
-        for coarser, finer in itertools.pairwise(map(self._choose_start, itertools.count())):
+        starts = itertools.chain([self._start], map(self._choose_start, itertools.count(1)))
+        for coarser, finer in itertools.pairwise(starts):
             if finer.config == coarser.config:
                 return
             names = ", ".join(layer.name for layer in finer.plan.replaced)

@@ -8,7 +8,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
 from finn_lutmu.checks.conversion import check_conversion
-from finn_lutmu.config import LutmuConfig, options_of_layer, overlay, without
+from finn_lutmu.config import LutmuConfig, options_of_layer, overlay, with_checkpoints, without
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.fitting.replace import set_hardware_options
 from finn_lutmu.graph.batches import BatchGraph
@@ -60,7 +60,7 @@ def fit_once(
     """The result of `fit`, or the fit that an earlier run of the same build trained from."""
     if distributed.rank():
         return fit()
-    config = overlay(LutmuConfig(checkpoint_dir=folder.checkpoints), config)
+    config = with_checkpoints(config, folder.checkpoints)
     return stored_fit("fit", exact, data, config, fit)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.config import LutmuConfig, has_goal, overlay
+from finn_lutmu.config import LutmuConfig, has_goal, with_checkpoints
 from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import GOAL_RECORD, drop_metadata
@@ -86,7 +86,7 @@ def step_lutmu_finetune(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> M
     folder = folder_of(cfg)
     exact = earlier_network(folder.exact_network)
     write_along = sources.trainable_writer(exact, config, cfg)
-    config = overlay(LutmuConfig(checkpoint_dir=folder.checkpoints), config)
+    config = with_checkpoints(config, folder.checkpoints)
     drop_metadata(model, GOAL_RECORD)  # that of an earlier build, at its own frame rate
     if has_goal(config):
         goal = GoalBuild(exact, dataset_for(model, config), config, cfg)

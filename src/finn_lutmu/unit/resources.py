@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, TypeVar
 
 from finn_lutmu.unit.compressor import comparator_luts
 from finn_lutmu.unit.lowering import Lowering
@@ -35,6 +36,9 @@ LUTS_PER_PART = {
 }
 
 
+_Key = TypeVar("_Key")
+
+
 class Resources(NamedTuple):
     luts: int = 0
     bram18: int = 0
@@ -47,6 +51,21 @@ class Resources(NamedTuple):
 
     def plus(self, *others: "Resources") -> "Resources":
         return Resources(*map(sum, zip(self, *others, strict=True)))
+
+
+def first_to_move(moves: Mapping[_Key, tuple[float, float]], excess: float) -> list[_Key]:
+    """Which memories go into LUTs to free `excess` BRAM18, from the (LUTs taken, blocks freed) of
+    each. Those go first that take the fewest LUTs for each block that is still missing.
+    """
+    left, moved = dict(moves), []
+    while left and excess > 0:
+        _, place = min(
+            (luts / min(excess, blocks), place)
+            for place, (luts, blocks) in enumerate(left.values())
+        )
+        moved.append(list(left)[place])
+        excess -= left.pop(moved[-1])[1]
+    return moved
 
 
 def priced(parts: Parts) -> Resources:
