@@ -22,6 +22,7 @@ _RESNETS = {
     "exact, width 32, 2 bits": f"{_NARROW} --exact --width 32 --bits 2",
 }
 _RATES = 1000, 6565, 57_000, 170_000
+_TOO_LARGE_TO_SIMULATE = "ResNet-9 at 170,000: exact"
 _ACTIVITY = "lut_toggles", "ff_toggles", "bram_reads", "dsp_operations"
 
 CASES = {
@@ -48,12 +49,13 @@ def _area(cells: dict[str, int]) -> int:
 
 
 def row_of(case: str, report: dict[str, Any]) -> Row:
-    """From a build that `lutmu verify` and `lutmu synth` have measured."""
+    """From a build that `lutmu synth` has counted. Unless verified, its rate is an estimate."""
     design, hardware = report["accelerator"], report["hardware"]
+    cycles = design["cycles_per_frame"] or hardware["lutmu"]["cycles"]
     return {
         "design": case,
         "accuracy": f"{100 * report['accuracy']['lutmu']:.2f}",
-        "frames_per_second": int(1e6 * hardware["clock_mhz"] / design["cycles_per_frame"]),
+        "frames_per_second": int(1e6 * hardware["clock_mhz"] / cycles),
         **{key: design[key] for key in ("lut", "ff", "bram18", "dsp")},
         "area": _area(design),
         "lut_estimate": hardware["whole_lutmu"]["lut"],
@@ -83,7 +85,8 @@ def rows(options: Options) -> Iterator[Measured]:
     cases = {"tiny": TINY} if options.tiny else CASES
     for case in filter(options.wants, cases):
         folder = build(case, cases[case], options)
-        lutmu("verify", folder)
+        if not case.startswith(_TOO_LARGE_TO_SIMULATE):
+            lutmu("verify", folder)
         with_activity = case.startswith("SFC")  # the others' netlists take too long to simulate
         report = lutmu("synth", folder, "--activity" * with_activity)
         yield "designs", row_of(case, report)
