@@ -9,8 +9,8 @@ from benchmarks.options import Row
 from finn_lutmu.exploration.plots import OUR_COLOUR, RIVAL_COLOUR, beside_published, panels
 
 _RATES = 6565, 170_000
-# A marker, its colour, and how far above it the label stands.
-_LOOKS = {"LUT-MU": ("o", OUR_COLOUR, 7), "exact": ("D", RIVAL_COLOUR, -24)}
+# A marker, its colour, and how far to its right the label stands.
+_LOOKS = {"LUT-MU": ("o", OUR_COLOUR, -6), "exact": ("D", RIVAL_COLOUR, 7)}
 
 
 def perceptrons() -> Figure:
@@ -23,12 +23,12 @@ def perceptrons() -> Figure:
 
 
 def _draw(panel: Axes, name: str, row: Row) -> None:
-    marker, colour, rise = _LOOKS["exact" if name.startswith("exact") else "LUT-MU"]
+    marker, colour, shift = _LOOKS["exact" if name.startswith("exact") else "LUT-MU"]
     place = int(row["lut"]), float(row["accuracy"])
     panel.plot(*place, marker, color=colour)
-    text = f"{name}\n{row['bram18']} BRAM18, {row['dsp']} DSP"
-    looks: Row = {"textcoords": "offset points", "ha": "center", "size": 8, "color": colour}
-    panel.annotate(text, place, (0, rise), **looks)
+    text = f"{name}\n{row['bram18']} BRAM18\n{int(row['dsp']):,} DSP"
+    looks: Row = {"textcoords": "offset points", "va": "center", "size": 8, "color": colour}
+    panel.annotate(text, place, (shift, 0), ha="left" if shift > 0 else "right", **looks)
 
 
 def resnets() -> Figure:
@@ -39,8 +39,10 @@ def resnets() -> Figure:
             subject, _, name = row["design"].partition(": ")
             if subject == f"ResNet-9 at {rate:,}":
                 _draw(panel, name, row)
-        panel.margins(y=1)  # or differences within the noise would fill the panel
-        panel.set_xlim(0, 1.3 * panel.dataLim.xmax)
+        panel.margins(y=0.2)
+        panel.set_xlim(
+            -0.05 * panel.dataLim.xmax, 1.6 * panel.dataLim.xmax
+        )  # with room for the labels
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
         panel.set(title=f"{rate:,} frames/s", xlabel="LUTs, in Yosys", ylabel="test accuracy, %")
     axes[1].sharey(axes[0])
