@@ -40,9 +40,8 @@ def resnets() -> Figure:
             if subject == f"ResNet-9 at {rate:,}":
                 _draw(panel, name, row)
         panel.margins(y=0.2)
-        panel.set_xlim(
-            -0.05 * panel.dataLim.xmax, 1.6 * panel.dataLim.xmax
-        )  # with room for the labels
+        most_luts = panel.dataLim.xmax
+        panel.set_xlim(-0.05 * most_luts, 1.6 * most_luts)  # with room for the labels
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
         panel.set(title=f"{rate:,} frames/s", xlabel="LUTs, in Yosys", ylabel="test accuracy, %")
     axes[1].sharey(axes[0])

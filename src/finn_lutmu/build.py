@@ -184,7 +184,7 @@ def build(
     out = out.resolve()
     folder = BuildFolder(out)
     check_target(target, out)
-    config = with_checkpoints(config, BuildFolder(out).checkpoints)
+    config = with_checkpoints(config, folder.checkpoints)
     if not finn_compat.has_vivado():
         _build_sources(source, out, config, target, shown_source)
         return json.loads(folder.report.read_text())
