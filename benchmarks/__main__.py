@@ -10,6 +10,7 @@ from benchmarks.options import Options
 
 SUBJECTS = {
     "designs": "accuracy, frame rate and cells of whole designs",
+    "resnets": "the accuracy of ResNet-18 and -50 at the paper's width",
     "datapath": "the cells of single units, and the cost model against them",
     "layer": "the switching activity and clock rate of ResNet-9's second layer",
     "training": "what each part of fine-tuning is worth",

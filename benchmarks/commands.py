@@ -21,12 +21,16 @@ class _Paths(dict):
         return shlex.quote(str(self._options.path(name)))
 
 
+def report_of(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / "report/lutmu.json").read_text())
+
+
 def lutmu(command: str, folder: Path, flags: str = "") -> dict[str, Any]:
     """Run a command on a build's folder, and return the build's report."""
     place = ["--out"] * (command == "build") + [str(folder)]
     if main([command, *place, *shlex.split(flags)]):
         raise SystemExit(f"{folder}: lutmu {command} failed")
-    return json.loads((folder / "report/lutmu.json").read_text())
+    return report_of(folder)
 
 
 def build(case: str, flags: str, options: Options) -> Path:

@@ -66,7 +66,7 @@ class _FastInTraining(nn.Module):
             is_plain = self.training and pool == 1 and x.is_cpu and x.dtype == torch.float32
             if not is_plain or (step := self._learnt_step(x.device)) is None:
                 return self._by_brevitas(x, pool)
-            return round_activations(x.permute(0, 2, 3, 1), step, *self.levels).permute(0, 3, 1, 2)
+            return round_activations(x.movedim(1, -1), step, *self.levels).movedim(-1, 1)
         x, norm = x
         if (step := self._learnt_step(x.device)) is None:
             return self._by_brevitas(nn.BatchNorm2d.forward(norm, x), pool)

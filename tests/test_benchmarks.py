@@ -11,7 +11,7 @@ from benchmarks.commands import lutmu
 
 CASES = {"training": ["the default"]}
 EXPECTED = {"designs": "lut: ", "datapath": "lut", "training": "kept: ", "speed": "peak "}
-EXPECTED["layer"] = "lut_toggles: "
+EXPECTED |= {"layer": "lut_toggles: ", "resnets": "accuracy: "}
 
 
 @pytest.mark.slow

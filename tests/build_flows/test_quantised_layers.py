@@ -31,14 +31,15 @@ def test_the_fast_quantiser_gives_brevitass_values_and_gradients(make, pool):
         assert torch.allclose(ours, brevitas, atol=1e-4)
 
 
+@pytest.mark.parametrize("shape", [(4, 8), (4, 8, 6), (4, 8, 6, 6)])
 @pytest.mark.parametrize("make", [layers.relu, layers.signed])
-def test_so_does_the_one_with_no_normalisation_before_it(make):
+def test_so_does_the_one_with_no_normalisation_before_it(make, shape):
     torch.manual_seed(0)
     layer = make()
     for _ in range(10):
-        layer(torch.randn(4, 8, 6, 6))
+        layer(torch.randn(shape))
     # Sums of two quantised values are often exactly 0, where a ReLU passes no gradient.
-    x = (torch.randint(-9, 10, (4, 8, 6, 6)) / 2).requires_grad_()
+    x = (torch.randint(-9, 10, shape) / 2).requires_grad_()
     gradient = torch.randn(x.shape)
     results = [
         [y, *torch.autograd.grad(y, [x, *layer.parameters()], gradient)]

@@ -72,3 +72,11 @@ _BEYOND_16_BITS = [] if HAS_VNNI else [(64, 1), (32, 8)]
 def test_values_that_bytes_cannot_hold_are_left_to_the_caller(value, weight):
     image, weights = torch.full((1, 1, 1, 8), float(value)), torch.full((1, 1, 8, 1), 1.0 * weight)
     assert convolve_bytes(image, weights, Geometry((1, 1), (1, 1))) is None
+
+
+@pytest.mark.parametrize("first", [2, 3, 4])
+def test_an_image_that_skips_its_first_levels_is_still_taken(first):
+    image = 0.3 * torch.tensor([0, first, first + 1, 7, 9, 11, 13, 15]).view(1, 1, 1, 8)
+    weights = torch.full((1, 1, 8, 1), 0.5)
+    sums = convolve_bytes(image, weights, Geometry((1, 1), (1, 1)), torch.tensor([0.25]))
+    assert sums.item() == pytest.approx(0.5 * 0.3 * (2 * first + 56))

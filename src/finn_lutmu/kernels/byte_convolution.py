@@ -247,6 +247,20 @@ class _Convolve(torch.autograd.Function):
         return by_image, by_weights, None, None, None, None
 
 
+def _levels(image: Tensor, is_whole: bool) -> tuple[np.ndarray, float] | None:
+    """The image as bytes and their step, if it has one."""
+    values, levels = image.detach().contiguous().numpy().ravel(), np.empty(image.shape, np.uint8)
+    steps = [1.0]
+    if not is_whole:
+        least = np.uint32(kernels.least_positive(values.view(np.uint32))).view(np.float32)
+        # A quantiser that follows a coarser one, as after a residual add, skips its first levels.
+        steps = [(float(least) or 1.0) / level for level in range(1, 5)]
+    for step in steps:
+        if step > 0 and kernels.to_levels(values, np.float32(1 / step), levels.ravel()):
+            return levels, step
+    return None
+
+
 def convolve_bytes(
     image: Tensor,
     weights: Tensor,
@@ -262,14 +276,11 @@ def convolve_bytes(
     """
     if not (HAS_AVX2 and image.is_cpu and image.shape[3] >= _FEWEST_CHANNELS):
         return None
-    values = image.detach().contiguous().numpy().ravel()
-    step, scales = 1.0, torch.ones(weights.shape[3])
-    if weight_scales is not None:
-        least = np.uint32(kernels.least_positive(values.view(np.uint32))).view(np.float32)
-        step, scales = float(least) or 1.0, weight_scales.detach()
-    levels, whole = np.empty(image.shape, np.uint8), (weights.detach() / scales).round_()
-    if step < 0 or not kernels.to_levels(values, np.float32(1 / step), levels.ravel()):
+    if (found := _levels(image, weight_scales is None)) is None:
         return None
+    levels, step = found
+    scales = torch.ones(weights.shape[3]) if weight_scales is None else weight_scales.detach()
+    whole = (weights.detach() / scales).round_()
     top, heaviest = int(levels.max()), np.abs(whole.numpy()).max()
     if top > _LARGEST_LEVEL or heaviest > min(_LARGEST_WEIGHT, _LARGEST_PRODUCT // max(2, top)):
         return None
