@@ -6,6 +6,7 @@ from benchmarks.commands import TINY, build, report_of
 from benchmarks.options import Measured, Options
 
 _FLAGS = "--data {cifar} --image-size 32 --pretrained --backend hls"
+_FLAGS += " --base-batch-size 256 --batch-size 128"
 _EPOCHS = {18: (3, 12), 50: (2, 7)}  # of the base, and of fine-tuning
 
 

@@ -39,6 +39,7 @@ class FlowOptions:
     image_size: int | None = None
     pretrained: bool | None = None
     preset: str | None = None
+    base_batch_size: int | None = None
     trial: bool = False  # no data was given, so the flow runs small on the embedded digits
 
     @classmethod
@@ -145,6 +146,8 @@ def _later_builds(setup: Setup, user_config: LutmuConfig) -> list[LutmuConfig]:
 
 
 def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out: Path) -> FlowRun:
+    if options.base_batch_size == 1:
+        raise LutmuError("--base-batch-size 1 is too small to normalise a batch. Give 2 or more.")
     setup = flow.setup(replace(options, trial=user_config.data is None))
     if options.preset == "compact" and not (setup.goal or has_goal(setup.config)):
         raise LutmuError(f"{flow.name} has no compact preset. Give a goal, such as --max-lut N.")
@@ -174,6 +177,8 @@ def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out
     if setup.on_few_samples and len(data.train) < _FEW_SAMPLES:
         setup = setup.on_few_samples
         config = overlay(_combined(setup, preset, user_config), LutmuConfig(data=path))
+    if options.base_batch_size:
+        setup = replace(setup, recipe=replace(setup.recipe, batch_size=options.base_batch_size))
     if not 0.05 < abs(data.train.inputs(slice(64))).max() <= 1.001:
         warn(f"{data.name} does not span 0 to 1, as the flows expect. Give --input-scale.")
     labels = [part.labels for part in (data.train, data.validation, data.test)]

@@ -94,14 +94,13 @@ def _replaced_layers(name: str) -> dict[str, LayerConfig]:
     return {f"MVAU_{i}": LayerConfig(codebook_length=n) for i, n in enumerate(lengths, 1)}
 
 
-def _with_large_batches(setup: Setup, pretrained: bool) -> Setup:
+def _with_large_batches(setup: Setup) -> Setup:
     """On small images a step's fixed cost is most of its time, so more samples should share it."""
-    recipe = replace(setup.recipe, batch_size=256)
     return replace(
         setup,
-        recipe=recipe if pretrained else replace(recipe, learning_rate=0.01, weight_decay=0.1),
+        recipe=replace(setup.recipe, batch_size=256, learning_rate=0.01, weight_decay=0.1),
         config=overlay(setup.config, LutmuConfig(batch_size=128)),
-        muon=not pretrained,
+        muon=True,
         on_few_samples=setup,
     )
 
@@ -149,9 +148,8 @@ def _setup(name: str, options: FlowOptions) -> Setup:
             flip=augmentation.flip,
         ),
     )
-    if options.trial or size > _SMALL_IMAGE:
-        return setup
-    return _with_large_batches(setup, bool(options.pretrained))
+    from_scratch_on_data = not (options.trial or options.pretrained)
+    return _with_large_batches(setup) if from_scratch_on_data and size <= _SMALL_IMAGE else setup
 
 
 RESNET18_FLOW = Flow("resnet18", Target(XCZU19EG, 200, 2003), partial(_setup, "resnet18"))

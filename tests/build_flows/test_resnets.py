@@ -112,12 +112,16 @@ def test_bottleneck_blocks_gain_from_fine_tuning(digits, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "batches"), [(1000, (64, None)), (14_000, (256, 128))])
-def test_only_a_large_set_of_small_images_gets_large_batches(tmp_path, count, batches):
+@pytest.mark.parametrize(
+    ("count", "stated", "batches"),
+    [(1000, None, (64, None)), (14_000, None, (256, 128)), (1000, 96, (96, None))],
+)
+def test_batches_are_as_stated_or_large_for_many_small_images(tmp_path, count, stated, batches):
     pixels = np.random.default_rng(0).integers(0, 256, (count, 8, 8), dtype=np.uint8)
     labels = np.arange(count) % 2
     np.savez(tmp_path / "noise.npz", x_train=pixels, y_train=labels, x_test=pixels, y_test=labels)
-    options, config = FlowOptions(width=8, image_size=32), LutmuConfig(data=tmp_path / "noise.npz")
+    options = FlowOptions(width=8, image_size=32, base_batch_size=stated)
+    config = LutmuConfig(data=tmp_path / "noise.npz")
     run = prepare_flow(resnets.RESNET18_FLOW, options, config, tmp_path)
     assert (run.setup.recipe.batch_size, run.config.batch_size) == batches
 
@@ -145,6 +149,7 @@ def test_adopted_weights_take_raw_pixels():
         ("resnet9 --image-size 30", "multiple of 8"),
         ("resnet18 --image-size 16", "Give 32 or more"),
         ("resnet18 --pretrained --width 8", "Drop --width"),
+        ("sfc --base-batch-size 1", "Give 2 or more"),
         ("sfc --layers MVAU_9", "no layer named 'MVAU_9'"),
     ],
 )

@@ -54,6 +54,7 @@ def _add_build(commands: Any) -> None:
     flows = build.add_argument_group("flows only").add_argument
     flows("--trained", action="store_true", help="take the trained sfc or resnet9 that is shipped")
     flows("--base-epochs", type=_epochs, metavar="N", help="epochs to train the base model")
+    flows("--base-batch-size", type=positive(int), metavar="N", help="the samples of its steps")
     flows("--width", type=positive(int), metavar="N", help="a ResNet's first channels (full: 64)")
     bits = "ResNet-9's inner weights and activations (default: 4)"
     flows("--bits", type=int, choices=range(2, 9), metavar="N", help=bits)
