@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from benchmarks.commands import TINY, build, report_of
 from benchmarks.options import Measured, Options
 
-_FLAGS = "--data {cifar} --image-size 32 --pretrained --backend hls"
-_FLAGS += " --base-batch-size 256 --batch-size 128"
+_FLAGS = "--data {cifar} --image-size 32 --pretrained --base-batch-size 256 --backend hls"
+_TUNING = "--batch-size 128 --learning-rate 0.02 --exact-learning-rate 0.003"
 _EPOCHS = {18: (3, 12), 50: (2, 7)}  # of the base, and of fine-tuning
 
 
 def _cases() -> Iterator[tuple[str, str]]:
     for depth, (base, tuning) in _EPOCHS.items():
         name, flow = f"ResNet-{depth}", f"resnet{depth} {_FLAGS}"
-        yield f"{name}, paper's form", f"{flow} --base-epochs {base} --epochs {tuning}"
+        yield f"{name}, paper's form", f"{flow} --base-epochs {base} --epochs {tuning} {_TUNING}"
         yield f"{name}, exact", f"{flow} --base-epochs {base + tuning} --exact"
 
 

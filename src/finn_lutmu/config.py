@@ -154,6 +154,7 @@ class LutmuConfig(_LayerOptions):
     epochs_per_layer: _Count | None = None
     loss: Annotated[Literal["auto", "labels", "distillation", "both"], _Word] = "auto"
     learning_rate: Annotated[float, Field(gt=0, le=1)] = 0.02
+    exact_learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
     batch_size: Annotated[_Integer, Field(ge=2)] | None = None
     shift_pixels: Annotated[_Integer, Field(ge=0, le=64)] = 0
     flip: _Flag = False

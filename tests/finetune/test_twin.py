@@ -7,6 +7,8 @@ from finn.transformation.streamline.round_thresholds import RoundAndClipThreshol
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuConfig, LutmuError
+from finn_lutmu.finetune.lookup_layer import TwinLookupLayer
+from finn_lutmu.finetune.tuning import tuning_for
 from finn_lutmu.finetune.twin import Twin
 from finn_lutmu.transformations import PruneUnreadChannels, SubstituteMVAU
 from tests.image_networks import random_residual_network
@@ -82,6 +84,18 @@ def test_only_a_wide_last_layer_is_slowed(width, share):
         layer.rates()[0].learning_rate_factor for layer in (twin.layers[0], twin.layers[-1])
     )
     assert last == first * share
+
+
+def test_the_exact_learning_rate_slows_all_but_the_lutmus():
+    model, builder = random_mlp("stand-alone thresholds", (24, 16, 16, 6))
+    model = model.transform(SubstituteMVAU(LutmuConfig(), builder.samples(50)))
+    config = LutmuConfig(learning_rate=0.02, exact_learning_rate=0.005)
+    for usual, slowed in zip(
+        *(Twin(model, tuning_for(model, c)).layers for c in (None, config)), strict=True
+    ):
+        share = 1 if isinstance(usual, TwinLookupLayer) else 0.25
+        expected = [share * entry.learning_rate_factor for entry in usual.rates()]
+        assert [entry.learning_rate_factor for entry in slowed.rates()] == expected
 
 
 def test_an_op_that_stops_gradients_is_named():

@@ -140,7 +140,8 @@ class TwinObjective(Objective):
         return in_words(self._grader.metric, score)
 
     def identity(self) -> list[object]:
-        return [self._teacher_share, self._tuning, *self._integers, *self._trees]
+        shares = [share for share in [self._tuning.exact_share] if share != 1]
+        return [self._teacher_share, self._tuning, *shares, *self._integers, *self._trees]
 
     def version_1_identity(self) -> list[object]:
         tuning = version_1.tuning_text(is_convolutional(self.twin.graph.model))

@@ -138,7 +138,7 @@ class FineTuning:
         }
 
     def _train(self, stage: str, model: ModelWrapper, epochs: int) -> tuple[ModelWrapper, float]:
-        tuning = self.tuning or tuning_for(model)
+        tuning = self.tuning or tuning_for(model, self.config)
         objective = TwinObjective(
             _shared(model), self.exact, self._grader, self.data, self._loss, tuning
         )

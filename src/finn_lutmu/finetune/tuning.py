@@ -1,9 +1,10 @@
 """The constants of fine-tuning. `python -m benchmarks training` measures what each is worth."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from qonnx.core.modelwrapper import ModelWrapper
 
+from finn_lutmu.config import LutmuConfig
 from finn_lutmu.graph.ops import is_a
 from finn_lutmu.graph.ops.spatial import WindowGenerator
 from finn_lutmu.kernels.byte_gradients import SAMPLING_VARIANCE
@@ -29,6 +30,7 @@ class Tuning:
         label_smoothing: the part of each label that is spread over all classes.
         sampling_variance: what a CPU may add to a gradient's squares by passing back only a sample
             of a layer's windows. It is no part of a checkpoint's name, as a GPU passes back all.
+        exact_share: a further factor on the rates of all layers that are not LUT-MUs.
     """
 
     table_rate: float = 0.4
@@ -42,6 +44,7 @@ class Tuning:
     teacher_spread: float = 3.0
     label_smoothing: float = 0.05
     sampling_variance: float = field(default=0.0, repr=False)
+    exact_share: float = field(default=1.0, repr=False)  # released checkpoints are named without it
 
 
 _CONVOLUTIONAL = Tuning(
@@ -53,5 +56,8 @@ def is_convolutional(model: ModelWrapper) -> bool:
     return any(is_a(node, WindowGenerator) for node in model.graph.node)
 
 
-def tuning_for(model: ModelWrapper) -> Tuning:
-    return _CONVOLUTIONAL if is_convolutional(model) else Tuning()
+def tuning_for(model: ModelWrapper, config: LutmuConfig | None = None) -> Tuning:
+    tuning = _CONVOLUTIONAL if is_convolutional(model) else Tuning()
+    if config and config.exact_learning_rate:
+        return replace(tuning, exact_share=config.exact_learning_rate / config.learning_rate)
+    return tuning

@@ -88,11 +88,16 @@ def _on_cpu(op: Op) -> Callable[..., Any]:
 
 
 def _tunings(ops: list[Op], tuning: Tuning) -> dict[Op, Tuning]:
-    tunings = dict.fromkeys(ops, tuning)
+    slower = replace(
+        tuning,
+        weight_rate=tuning.weight_rate * tuning.exact_share,
+        norm_rate=tuning.norm_rate * tuning.exact_share,
+    )
+    tunings = {op: tuning if isinstance(op, LookupLayer) else slower for op in ops}
     if ops and isinstance(last := ops[-1], ExactLayer) and not last.activation:
         # No normalisation follows, so a step moves its sums as far as the layer is wide.
         share = min(1.0, tuning.score_inputs / len(last.constant(last.WEIGHTS)))
-        tunings[last] = replace(tuning, weight_rate=tuning.weight_rate * share)
+        tunings[last] = replace(slower, weight_rate=slower.weight_rate * share)
     return tunings
 
 

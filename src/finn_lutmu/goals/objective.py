@@ -53,7 +53,7 @@ class ShrinkingObjective(TwinObjective):
             return ShrinkingLayer(op, tuning, unfolded or op.unit.entry_bits is not None)
 
         super().__init__(
-            model, exact, grader, data, loss, tuning_for(model), {LookupLayer: stand_in}
+            model, exact, grader, data, loss, tuning_for(model, config), {LookupLayer: stand_in}
         )
         self.shrinker = Shrinker(self.twin, cycles, config, held, other_blocks)
         self._tables = [layer.twin for layer in self.shrinker.layers]

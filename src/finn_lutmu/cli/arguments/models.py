@@ -35,6 +35,7 @@ def _add_build(commands: Any) -> None:
     add("--layers", metavar="all|NAMES", help="the layers to replace, with commas between them")
     add("--epochs", type=int, metavar="N", help="epochs of fine-tuning; 0 fits only")
     add("--learning-rate", type=positive(float), metavar="X", help="its peak in fine-tuning")
+    add("--exact-learning-rate", type=positive(float), metavar="X", help="that of exact layers")
     add("--batch-size", type=positive(int), metavar="N", help="the samples of a fine-tuning step")
     add("--target-fps", type=positive(int), metavar="N", help="the frame rate to fold for")
     add("--backend", choices=("hls", "rtl"), help="the kind of hardware source")
