@@ -11,7 +11,7 @@ from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset, Samples
 from finn_lutmu.finetune.objective import TwinObjective
 from finn_lutmu.finetune.tuning import tuning_for
-from finn_lutmu.goals.codebooks import TABLE_INPUTS
+from finn_lutmu.fitting.codebooks import TABLE_INPUTS
 from finn_lutmu.goals.shrinking import Shrinker, shrinking_layers
 from finn_lutmu.tasks.grading import Grader
 from finn_lutmu.training import distributed

@@ -8,9 +8,9 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.config import LayerConfig, LutmuConfig, is_stated, overlay
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.fitting.network import fit_layers
+from finn_lutmu.fitting.perceptron import FREE_DEPTH, fit_perceptron, is_perceptron
 from finn_lutmu.fitting.plan import LayerPlan, Plan, plan_layers
 from finn_lutmu.goals.goal import Goal
-from finn_lutmu.goals.perceptron import FREE_DEPTH, fit_perceptron, is_perceptron
 from finn_lutmu.graph.layers import display_name, find_layer, matrix_layers
 from finn_lutmu.graph.ops.matrix import ExactLayer
 from finn_lutmu.unit.folding import cheapest_folding

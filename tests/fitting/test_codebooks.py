@@ -2,8 +2,8 @@ import numpy as np
 from qonnx.core.datatype import DataType
 from scipy.ndimage import gaussian_filter
 
-from finn_lutmu.goals.codebooks import draw_trees
-from finn_lutmu.goals.input_features import _port_features, features_of, quantile_cuts
+from finn_lutmu.fitting.codebooks import draw_trees
+from finn_lutmu.fitting.input_features import _port_features, features_of, quantile_cuts
 
 
 def test_a_tree_reads_neighbouring_pixels_that_vary():
