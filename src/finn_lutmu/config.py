@@ -4,7 +4,7 @@ import os
 import re
 import reprlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from pydantic import (
     BaseModel,
@@ -61,6 +61,16 @@ def _topic(title: str) -> Any:
     return option
 
 
+Auto = Literal["auto"]  # a goal's search chooses. Any other value pins that part of the design.
+# What `auto` is where nothing searches: the paper's form.
+_UNSEARCHED = {
+    "layers": "inner",
+    "codebook_length": 8,
+    "tree_depth": 4,
+    "table_bits": 4,
+    "tie_split_dims": False,
+    "narrow_exact_layers": False,
+}
 _Budget = Annotated[Limit | None, Liftable]
 DATA_TOPIC = "data"
 _data, _goal = _topic(DATA_TOPIC), _topic("goals: training finds the design")
@@ -105,10 +115,16 @@ def _explain(error: ValidationError, owner: type[BaseModel]) -> str:
 class _LayerOptions(_Options):
     """What can be stated for all layers or for one, with the defaults for all."""
 
-    codebook_length: Count = _layer(8, "the inputs of a codebook", "N")
+    codebook_length: Annotated[Count | Auto, AnyCase] = _layer(
+        "auto", "the inputs of a codebook; without a goal, 8", "N"
+    )
     codebooks: Count | None = _layer(None, "their number, in place of their length", "N")
-    tree_depth: Annotated[Count, Field(le=6)] = _layer(4, "the levels of a tree", "N")
-    table_bits: Annotated[Count, Field(le=16)] = _layer(4, "the bits of a table entry", "N")
+    tree_depth: Annotated[Annotated[Count, Field(le=6)] | Auto, AnyCase] = _layer(
+        "auto", "the levels of a tree; without a goal, 4", "N"
+    )
+    table_bits: Annotated[Annotated[Count, Field(le=16)] | Auto, AnyCase] = _layer(
+        "auto", "the bits of a table entry; without a goal, 4", "N"
+    )
     split_values: Annotated[Literal["auto", "per_position", "shared"], AnyCase] = _layer(
         "auto", "whether a window's positions have their own"
     )
@@ -120,7 +136,7 @@ class _LayerOptions(_Options):
 
     @model_validator(mode="after")
     def _one_way_to_cut(self) -> "_LayerOptions":
-        if self.codebooks and self.codebook_length and "codebook_length" in self.model_fields_set:
+        if self.codebooks and self.codebook_length not in (None, "auto"):
             raise ValueError("give 'codebook_length' or 'codebooks', not both.")
         return self
 
@@ -180,14 +196,18 @@ class LutmuConfig(_LayerOptions):
     trials: Count = _goal(3, "the designs to try from the first miss on", "N")
 
     exact: Switch = _tables(False, "replace no layer, for comparison")
-    layers: Literal["inner", "all"] | tuple[str, ...] = _tables(
-        "inner", "the layers to replace, with commas between them", "inner|all|NAMES"
+    layers: Literal["auto", "inner", "all", "none"] | tuple[str, ...] = _tables(
+        "auto", "the layers to replace; without a goal, inner", "auto|inner|all|none|A,B..."
     )
     convolution: Annotated[Literal["kn2col", "im2col"], AnyCase] = _tables(
         "kn2col", "how a window is cut into codebooks"
     )
-    tie_split_dims: Switch = _tables(False, "have all readers of a stream read the same channels")
-    narrow_exact_layers: Switch = _tables(False, "have exact layers read only those channels too")
+    tie_split_dims: Annotated[bool | Auto, AnyCase] = _tables(
+        "auto", "have all readers of a stream read the same channels, as a goal does"
+    )
+    narrow_exact_layers: Annotated[bool | Auto, AnyCase] = _tables(
+        "auto", "have exact layers read only those channels too; a goal narrows them further"
+    )
     fit_rows: Count = _tables(65536, "the most input vectors that a layer is fitted on", "N")
     prune: Switch = _tables(True, "remove the channels that nothing reads")
 
@@ -293,12 +313,12 @@ class LutmuConfig(_LayerOptions):
     @classmethod
     def _split_names(cls, layers: Any) -> Any:
         if isinstance(layers, str):
-            if layers.strip().lower() in ("inner", "all"):
+            if layers.strip().lower() in ("auto", "inner", "all", "none"):
                 return layers.strip().lower()
             layers = layers.replace(",", " ").split()
         listed = isinstance(layers, list | tuple) and all(isinstance(n, str) for n in layers)
         if not layers or not listed:
-            raise ValueError("should be 'inner', 'all' or a list of layer names")
+            raise ValueError("should be 'auto', 'inner', 'all', 'none' or a list of layer names")
         return tuple(name.strip() for name in layers)
 
     @field_validator("overrides", mode="before")
@@ -344,10 +364,13 @@ def has_goal(config: LutmuConfig) -> bool:
     return has_limits and config.shrink and not config.exact
 
 
-def is_stated(config: LutmuConfig, layer: str, *names: str) -> bool:
-    """Whether any of these options is given, for all layers or for this one."""
-    own = config.overrides.get(layer, LayerConfig()).model_dump(exclude_none=True)
-    return not (config.model_fields_set | own.keys()).isdisjoint(names)
+_Some = TypeVar("_Some", LutmuConfig, LayerConfig)
+
+
+def filled_in(options: _Some, **choices: Any) -> _Some:
+    """With these choices, or else the paper's form, in place of `auto`. Pins stay."""
+    values = (_UNSEARCHED | choices).items()
+    return options.model_copy(update={k: v for k, v in values if getattr(options, k, 0) == "auto"})
 
 
 def _keyed(content: Any) -> dict[str, Any]:

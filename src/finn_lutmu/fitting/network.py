@@ -61,7 +61,7 @@ def fit_layers(
         write_notes(find_layer(model, plan.name), damage=error - before)
         model = retrain(model) if retrain else model
         student = BatchGraph(model)
-    if config.narrow_exact_layers:
+    if config.narrow_exact_layers is True:
         narrow_exact_layers(model, teacher, samples, config)
     model = model.transform(InferDataTypes(), make_deepcopy=False)
     clip_unsigned_thresholds(model)

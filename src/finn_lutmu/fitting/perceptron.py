@@ -13,7 +13,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.general import RemoveUnusedTensors
 from qonnx.transformation.infer_datatypes import InferDataTypes
 
-from finn_lutmu.config import LutmuConfig, is_stated
+from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Samples
 from finn_lutmu.finn_compat import MAX_STREAM_BITS
 from finn_lutmu.fitting.codebooks import draw_trees
@@ -43,14 +43,15 @@ _MOST_LAYERS = 2
 _MOST_ROWS = 20_000
 
 
-def is_perceptron(exact: ModelWrapper, plans: list[LayerPlan], config: LutmuConfig) -> bool:
+def is_perceptron(exact: ModelWrapper, plans: list[LayerPlan]) -> bool:
     """Whether each layer takes one vector a frame, in one word, and the user left its cut open."""
     for plan in plans:
         layer = ExactLayer(exact, find_layer(exact, plan.name))
         shape = exact.get_tensor_shape(layer.inputs[0])
         is_vector = np.prod(shape) == shape[-1] == layer.attribute("MW")
         fits = shape[-1] * layer.input_type.bitwidth() <= MAX_STREAM_BITS
-        cut = is_stated(config, plan.name, "codebook_length", "codebooks", "S", "E")
+        pins = plan.options
+        cut = pins.codebook_length != "auto" or pins.S or pins.E
         if cut or plan.positions > 1 or not (is_vector and fits):
             return False
     return True
@@ -117,7 +118,7 @@ def fit_perceptron(
         exact_x = torch.from_numpy(teacher(inputs, original.inputs[0]))
         sums = original.accumulate(exact_x).numpy().reshape(len(inputs), -1)
 
-        depth = plan.depth if is_stated(config, plan.name, "tree_depth") else FREE_DEPTH
+        depth = FREE_DEPTH if plan.options.tree_depth == "auto" else plan.depth
         trees = draw_trees(x, features or features_of(x), depth, is_first, random)
 
         activation = layer.activation
@@ -126,7 +127,7 @@ def fit_perceptron(
             neurons, activation = _single_thresholds(sums, activation)
             sums = sums[:, neurons]
         rescales, bits = not ends_in_thresholds(layer), plan.table_bits
-        if rescales and task == "values" and not is_stated(config, plan.name, "table_bits"):
+        if rescales and task == "values" and plan.options.table_bits == "auto":
             bits = _VALUE_BITS
         codes = trees.encode(x)
         table = _fit(codes, trees, sums, bits, rescales)

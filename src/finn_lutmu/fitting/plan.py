@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.config import LayerConfig, LutmuConfig, options_of_layer
+from finn_lutmu.config import LayerConfig, LutmuConfig, filled_in, options_of_layer
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.layers import display_name, matrix_layers, write_notes
 from finn_lutmu.graph.ops import class_of, describe, is_a
@@ -29,7 +29,7 @@ class LayerPlan:
     blocks: list[np.ndarray]  # the inputs, within a position, of each tree
     depth: int
     table_bits: int
-    options: LayerConfig
+    options: LayerConfig  # as the user has them, so with `auto` for what is not pinned
     backend: str
 
     @property
@@ -68,7 +68,9 @@ def _choice_against(name: str, names: list[str], config: LutmuConfig) -> str | N
         return "the build is exact"
     if name in config.overrides and config.overrides[name].keep_exact:
         return "keep_exact is set"
-    if config.layers == "inner" and name in (names[0], names[-1]):
+    if config.layers == "none":
+        return "layers is 'none'"
+    if filled_in(config).layers == "inner" and name in (names[0], names[-1]):
         place = "first" if name == names[0] else "last"
         return f"the {place} layer stays exact unless layers is 'all'"
     if isinstance(config.layers, tuple) and name not in config.layers:
@@ -84,7 +86,7 @@ def _has_own_values(op: ExactLayer, options: LayerConfig) -> bool:
 
 def _plan_layer(op: ExactLayer, config: LutmuConfig) -> LayerPlan:
     name, inputs = display_name(op.node), op.attribute("MW")
-    options = options_of_layer(config, name)
+    options = filled_in(pins := options_of_layer(config, name))
     positions = op.window_positions
     channels = inputs // positions
     if positions > 1 and config.convolution == "im2col":
@@ -101,7 +103,7 @@ def _plan_layer(op: ExactLayer, config: LutmuConfig) -> LayerPlan:
         )
     own_values = positions > 1 and _has_own_values(op, options)
     sizes = options.tree_depth, options.table_bits
-    return LayerPlan(name, positions, own_values, blocks, *sizes, options, config.backend)
+    return LayerPlan(name, positions, own_values, blocks, *sizes, pins, config.backend)
 
 
 def _size_problem(plan: LayerPlan, outputs: int) -> str | None:
@@ -148,7 +150,7 @@ def plan_layers(model: ModelWrapper, config: LutmuConfig, optional: bool = False
         if too_large or uneven:
             raise LutmuError(f"layer {name}: {too_large or uneven}")
         plan.replaced.append(layer)
-    if not (plan.replaced or config.exact or optional):
+    if not (plan.replaced or config.exact or config.layers == "none" or optional):
         reasons = "; ".join(f"{name}: {reason}" for name, reason in plan.skipped.items())
         raise LutmuError(f"no layer would be replaced ({reasons}). Change the option 'layers'.")
     return plan

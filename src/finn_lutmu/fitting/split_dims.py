@@ -47,8 +47,9 @@ def planned_streams(
 ) -> dict[str, Stream]:
     """The streams as they will be once these layers are LUT-MUs."""
     streams = find_streams(model, [find_layer(model, name).name for name in replaced])
-    for stream in filter(can_narrow, streams.values()) if config.narrow_exact_layers else ():
-        stream.blockers.clear()
+    if config.narrow_exact_layers is True:
+        for stream in filter(can_narrow, streams.values()):
+            stream.blockers.clear()
     return streams
 
 
@@ -74,7 +75,7 @@ def choose_split_dims(
         if plan.name in chosen:
             continue
         stream, tied = streams[nodes[plan.name].input[0]], [plan]
-        if config.tie_split_dims and not stream.blockers:  # a blocked stream gains nothing by it
+        if config.tie_split_dims is True and not stream.blockers:  # or it would gain nothing
             readers = {display_name(reader.node) for reader in stream.readers}
             tied = [other for other in plans if other.name in readers and _cut_alike(plan, other)]
         products = [product(other) for other in tied]

@@ -16,7 +16,7 @@ import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
-from finn_lutmu.config import LutmuConfig, is_stated
+from finn_lutmu.config import LutmuConfig, options_of_layer
 from finn_lutmu.finetune.layers import exported
 from finn_lutmu.finetune.tuning import Tuning, tuning_for
 from finn_lutmu.finetune.twin import StandIns, Twin
@@ -56,8 +56,10 @@ class _Layer:
         self.channels = twin.table.live.shape[2]
         self._shape, self._cycles = getCustomOp(twin.op.node).unit_shape(), cycles
         self._counts_bits = config.minimise == "bits"
-        self._keeps_bits = held and is_stated(config, self.name, "table_bits")
-        self._keeps_depth = twin.sparse or (held and is_stated(config, self.name, "tree_depth"))
+        self._keeps_bits = held and options_of_layer(config, self.name).table_bits != "auto"
+        self._keeps_depth = twin.sparse or (
+            held and options_of_layer(config, self.name).tree_depth != "auto"
+        )
         self._cells: dict[tuple[int, int, bool], tuple[int, int]] = {}
 
     @property

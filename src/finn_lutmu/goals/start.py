@@ -1,11 +1,11 @@
 """The layers that a goal replaces, and the dense network that its training starts from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.config import LayerConfig, LutmuConfig, is_stated, overlay
+from finn_lutmu.config import LayerConfig, LutmuConfig, filled_in, options_of_layer, overlay
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.fitting.network import fit_layers
 from finn_lutmu.fitting.perceptron import FREE_DEPTH, fit_perceptron, is_perceptron
@@ -26,7 +26,7 @@ _COARSE = LutmuConfig(codebook_length=2**20, tree_depth=1)  # within every limit
 
 
 def _replaceable(exact: ModelWrapper, config: LutmuConfig) -> Plan:
-    everything = overlay(LutmuConfig(layers="all"), config)
+    everything = filled_in(config, layers="all")
     return plan_layers(exact, overlay(everything, _COARSE))
 
 
@@ -51,11 +51,11 @@ def _vectors(layer: ExactLayer) -> int:
 def _generous(layer: ExactLayer, config: LutmuConfig, goal: Goal, halvings: int) -> LayerConfig:
     """Trees that read every channel, so that training can choose which to keep."""
     name, options = display_name(layer.node), {}
-    depth = config.overrides.get(name, LayerConfig()).tree_depth or config.tree_depth
+    depth = filled_in(pins := options_of_layer(config, name)).tree_depth
     channels = layer.attribute("MW") // layer.window_positions
-    if not is_stated(config, name, "tree_depth") and goal.cycles < 2 * _vectors(layer):
+    if pins.tree_depth == "auto" and goal.cycles < 2 * _vectors(layer):
         depth = options["tree_depth"] = FREE_DEPTH
-    if not is_stated(config, name, "codebook_length", "codebooks"):
+    if pins.codebook_length == "auto":
         length = 1 if channels < depth else depth  # a few wide channels each get a tree
         for _ in range(halvings):
             if length * layer.input_type.bitwidth() > depth:  # or a tree sees every bit already
@@ -72,7 +72,7 @@ def _sized(
     layers = {name: ExactLayer(exact, find_layer(exact, name)) for name in names}
     overrides = {name: _generous(layer, config, goal, halvings) for name, layer in layers.items()}
     sized = overlay(config, LutmuConfig(layers=tuple(names), overrides=overrides))
-    return overlay(LutmuConfig(tie_split_dims=True), sized)
+    return filled_in(sized, tie_split_dims=True)
 
 
 def _likely_area(layer: ExactLayer, plan: LayerPlan, cycles: int) -> int:
@@ -124,8 +124,10 @@ class Start:
         """
         possible = _replaceable(exact, config)
         names = [plan.name for plan in possible.replaced]
-        perceptron = is_perceptron(exact, possible.replaced, config)
-        if is_open := not perceptron and "layers" not in config.model_fields_set:
+        perceptron = is_perceptron(
+            exact, [replace(p, options=options_of_layer(config, p.name)) for p in possible.replaced]
+        )
+        if is_open := not perceptron and config.layers == "auto":
             names = _worth_replacing(exact, names, goal, areas)
         sized, reasons = _sized(exact, names, config, goal, halvings), possible.skipped
         if is_open and halvings and config.minimise == "area":

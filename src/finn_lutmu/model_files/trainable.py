@@ -14,6 +14,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.config import (
     GOAL_OPTIONS,
     LutmuConfig,
+    filled_in,
     has_goal,
     options_of_layer,
     overlay,
@@ -123,12 +124,12 @@ class Trainable:
     def config_with(self, given: LutmuConfig) -> LutmuConfig:
         """The stored options, with those given on top. Without data, nothing is trained."""
         config = self._with_limits(given)
-        pairs: list[tuple[object, object]] = [(self.options, config)]
+        pairs: list[tuple[Any, Any]] = [(self.options, config)]
         for layer in config.overrides:
             pairs.append((options_of_layer(self.options, layer), options_of_layer(config, layer)))
-        for stored, now in pairs:
+        for stored, now in pairs if lookup_nodes(self.network) else ():
             for name in _SETTLED:
-                if getattr(stored, name, None) != getattr(now, name, None):
+                if getattr(filled_in(stored), name, None) != getattr(filled_in(now), name, None):
                     raise LutmuError(
                         f"option '{name}' shapes the tables, and those of a trained network are "
                         "settled. Drop it, or build the source model again."

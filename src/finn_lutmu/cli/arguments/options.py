@@ -33,7 +33,7 @@ count, positive = reader(Count, "a positive whole number"), reader(Positive, "a 
 
 def _add_flag(group: Any, name: str, field: FieldInfo, shown: str | None) -> None:
     flag, meaning = f"--{name.replace('_', '-')}", field.description
-    if field.annotation is bool:
+    if bool in (field.annotation, *get_args(field.annotation)):
         group.add_argument(flag, action=BooleanOptionalAction, help=meaning)
     elif shown == "NAME" and field.default == ():  # names may hold commas, so each has a flag
         meaning = f"{meaning}; repeat it for several"
