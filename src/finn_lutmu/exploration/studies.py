@@ -20,7 +20,7 @@ from finn_lutmu.build import Target, build, claim
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.build_flows.shipped import unpack_trained
-from finn_lutmu.config import LutmuConfig, overlay, with_checkpoints
+from finn_lutmu.config import LutmuConfig, filled_in, overlay, with_checkpoints
 from finn_lutmu.data.embedded import write_embedded_digits
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.exploration.perceptron import perceptron_flow
@@ -164,10 +164,11 @@ class Study:
         Returns:
             A row with the setting, `accuracy`, `additions` and `parameter_bits`.
         """
-        config, network = self.options(**options), self.network(**options)
+        config, network = filled_in(self.options(**options)), self.network(**options)
+        setting = config.model_dump(include={"codebook_length", "tree_depth", "epochs"})
         return {
-            **config.model_dump(include={"codebook_length", "tree_depth", "epochs"}),
-            "resolution": config.tree_depth / config.codebook_length,
+            **setting,
+            "resolution": setting["tree_depth"] / setting["codebook_length"],
             "accuracy": self.test(network),
             **counts(lookup_nodes(network)),
         }

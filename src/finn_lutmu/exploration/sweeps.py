@@ -88,7 +88,7 @@ def sizes(study: Study, layer: str | None = None, **options: Any) -> list[Row]:
     model = model.transform(InferDataTypes(), make_deepcopy=False)
     unpruned = _table_costs(model, names, study.target)
     for stream in filter(can_narrow, dict.fromkeys(find_streams(model).values())):
-        if config.narrow_exact_layers:  # the exact readers are not counted, so need no refit
+        if config.narrow_exact_layers is True:  # exact readers are not counted, so need no refit
             keep_channels(model, stream, stream.channels_read().kept)
     pruned = _table_costs(model.transform(PruneUnreadChannels()), names, study.target)
     variants = {"exact": exact, "unpruned": unpruned, "pruned": pruned}
