@@ -2,6 +2,7 @@ import contextlib
 import csv
 import io
 import json
+import re
 import shlex
 import shutil
 
@@ -63,6 +64,14 @@ def test_the_pick_is_the_smallest_stage_that_keeps_its_margin(explored):
     assert float(exact["validation"]) - float(built["validation"]) <= ALLOWED / 100
     assert report["training"]["kept"] == pytest.approx(float(built["validation"]), abs=1e-6)
     assert (explored[0] / "front.png").read_bytes().startswith(b"\x89PNG")
+    page = (explored[0] / "build/report/lutmu.html").read_text()
+    places = re.findall(r'<circle class="(\w+)" cx="(.*?)" cy="(.*?)"', page)
+    kinds = ["ours" if stage["layers"] else "theirs" for stage in stages]
+    assert [kind for kind, *_ in places] == ["given", *kinds, "pick"]
+    assert places[-1][1:] == places[1 + report["goal"]["pick"]][1:]
+    areas = [int(row["area"]) for row in (exact, *rows)]
+    across = [float(x) for _, x, _ in places[:-1]]
+    assert [x for _, x in sorted(zip(areas, across, strict=True))] == sorted(across)
 
 
 @pytest.mark.slow

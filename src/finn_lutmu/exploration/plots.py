@@ -122,8 +122,10 @@ def front(rows: Sequence[Row], minimise: str, metric: str, floor: float) -> Pict
         return [row for row in rows if row["stage"] == stage]
 
     draw([row for row in at("tuned") if row["on_front"]], "-", color=OUR_COLOUR)
-    draw(at("tuned"), "o", color=OUR_COLOUR, label="trained stages")
-    draw(at("exact"), "D", color=RIVAL_COLOUR, label="exact network")
+    thinned = [row for row in at("tuned") if row.get("lutmus") == 0]
+    draw([row for row in at("tuned") if row not in thinned], "o", color=OUR_COLOUR, label="LUT-MUs")
+    draw(thinned, "o", color=RIVAL_COLOUR, label="exact layers only")
+    draw(at("exact"), "D", color="black", label="your network")
     draw(at("built"), "o", color="black", fillstyle="none", markersize=13, label="the pick, built")
     over = [row for row in rows if not row["within_budget"]]
     draw(over, "x", color="crimson", markersize=9, label="over the budget")

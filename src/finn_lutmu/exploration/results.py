@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from finn_lutmu.build import Target
-from finn_lutmu.config import CONFIG_VERSION, LutmuConfig, overlay
+from finn_lutmu.config import CONFIG_VERSION, LutmuConfig
 from finn_lutmu.exploration import plots
 from finn_lutmu.exploration.plots import Row
 from finn_lutmu.util.atomic import atomic, remove, write_texts
@@ -37,11 +37,12 @@ def pareto(rows: Sequence[Row], costs: Callable[[Row], tuple[float, float]]) -> 
 class Exploration:
     """The result of `explore`. Callers do not construct one.
 
-    Its fields `source`, `folder`, `target`, `asked` and `built` are internal.
+    Its fields `source`, `folder`, `target` and `built` are internal.
 
     Attributes:
         met: Whether a design meets the goal. If none does, `misses` says why.
         config: The options with which `lutmu build` makes the pick, or else the nearest design.
+            They name the search's checkpoints, so that nothing is trained again.
         report: The contents of the pick's report/lutmu.json, or None if there is no pick.
         command: The `lutmu build` command for that config.
         rows: All designs that were trained, as in front.csv. `plot()` draws them.
@@ -50,7 +51,7 @@ class Exploration:
     source: Path
     folder: Path
     target: Target
-    asked: LutmuConfig
+    config: LutmuConfig
     built: dict[str, Any]  # the report of the pick, or else of what came nearest
 
     @property
@@ -64,13 +65,6 @@ class Exploration:
     @property
     def report(self) -> dict[str, Any] | None:
         return self.built if self.met else None
-
-    @property
-    def config(self) -> LutmuConfig:
-        if names := [layer["name"] for layer in self.built["layers"] if layer["replaced"]]:
-            layers = sorted([*names, *self.built["goal"]["removed"]])
-            return overlay(self.asked, LutmuConfig(layers=layers))
-        return overlay(self.asked, LutmuConfig(exact=True))
 
     @property
     def command(self) -> str:
@@ -92,7 +86,8 @@ class Exploration:
             **{key: design.get(key, 0) for key in ("area", "lut", "bram18", "uram", "dsp")},
             "parameter_bits": design["parameter_bits"],
             "frames_per_second": int(self.target.clock_mhz * 1e6 / design["cycles"]),
-            "ram_style": self.asked.ram_style,
+            "ram_style": self.config.ram_style,
+            "lutmus": len(layers),
             **{n: "removed" if layers and n in goal["removed"] else "exact" for n in names},
             **{n: "/".join(str(layer[key]) for key in _SETTING) for n, layer in layers.items()},
             "source": design["source"],
@@ -101,8 +96,8 @@ class Exploration:
     @property
     def rows(self) -> list[Row]:
         goal = self.built["goal"]
-        tuned = [stage for stage in goal["stages"] if stage["layers"]]
-        cost = "parameter_bits" if self.asked.minimise == "bits" else "area"
+        tuned = [stage for stage in goal["stages"] if not stage["is_exact"]]
+        cost = "parameter_bits" if self.config.minimise == "bits" else "area"
         front = pareto(tuned, lambda design: (design[cost], design["drop"]))
         return [
             self._row("exact", goal["exact"], False),
@@ -112,9 +107,9 @@ class Exploration:
 
     def plot(self) -> plots.Picture:
         metric, base = self.built["goal"]["metric"], self.built["goal"]["exact"]["validation"]
-        allowed = (self.asked.max_accuracy_drop or 0) / 100
+        allowed = (self.config.max_accuracy_drop or 0) / 100
         floor = base + allowed * (base or 1) if metric == "output_error" else base - allowed
-        return plots.front(self.rows, self.asked.minimise, metric.replace("_", " "), floor)
+        return plots.front(self.rows, self.config.minimise, metric.replace("_", " "), floor)
 
 
 def _as_csv(rows: list[Row]) -> str:
@@ -126,10 +121,9 @@ def _as_csv(rows: list[Row]) -> str:
 
 
 def _as_yaml(exploration: Exploration) -> str:
-    config = exploration.config
-    options = config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    options = exploration.config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     for key in {"data", "checkpoint_dir"} & options.keys():
-        path = getattr(config, key)
+        path = getattr(exploration.config, key)
         options[key] = str(path.absolute()) if isinstance(path, Path) else None
     content = {"version": CONFIG_VERSION, **options}
     body = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, allow_unicode=True)

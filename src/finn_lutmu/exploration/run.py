@@ -75,11 +75,11 @@ def explore(
     folder = Path("out", f"{source.stem}-explore") if out is None else Path(out)
     _check_folder(folder)
     unscaled_dataset(load_model(source), config)
+    config = with_checkpoints(config, BuildFolder(folder).checkpoints)
     with claim(folder):
         (folder / results.MARK).mkdir(exist_ok=True)
-        stored = with_checkpoints(config, BuildFolder(folder).checkpoints)
         with claim(folder / results.BUILD):
-            report = build(source, folder / results.BUILD, stored, target, source)
+            report = build(source, folder / results.BUILD, config, target, source)
         exploration = Exploration(source, folder, target, config, report)
         results.write_results(exploration)
     return exploration

@@ -54,6 +54,19 @@ def _training_charts(training: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _front_chart(goal: dict[str, Any]) -> dict[str, Any]:
+    """Each design's score over the logarithm of its area."""
+    trained = [stage for stage in goal["stages"] if not stage.get("is_exact")]
+    designs = [goal["exact"] | {"is_exact": True}, *trained]
+    points = [(math.log10(max(1, one["area"])), 100 * one["validation"], one) for one in designs]
+    return {
+        "points": points,
+        "pick": points[1 + goal["pick"] if goal["pick"] < len(trained) else 0],
+        "x": _Axis.around([x for x, _, _ in points], 1),
+        "y": _Axis.around([y for _, y, _ in points], 0.1),
+    }
+
+
 def _number(value: float | None) -> str:
     if not isinstance(value, int | float):
         return "\N{EN DASH}"
@@ -77,6 +90,7 @@ def render_page(report: dict[str, Any]) -> str:
     page = environment.get_template("page.html.j2").render(
         {**_NEWER_KEYS, **report},
         charts=charts,
+        front=report.get("goal") and _front_chart(report["goal"]),
         designs=comparison.comparison_of(report),
         exact_build=comparison.is_exact_build(report),
         base_name=sentences.base_name(report),
