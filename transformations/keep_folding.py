@@ -9,8 +9,8 @@ from qonnx.custom_op.registry import getCustomOp
 from qonnx.transformation.base import Transformation
 
 from finn_lutmu.custom_op.unit_op import UnitOp
+from finn_lutmu.estimate.folding import fold_unit
 from finn_lutmu.finn_compat import OP_DOMAIN, forget_generated_code
-from finn_lutmu.transformations.fold_layers import fold_unit
 from finn_lutmu.unit.shape import divisors
 
 _FOLDED_SIZES = {
@@ -62,7 +62,7 @@ class ResizingPass(Transformation):
             ops[name].set_nodeattr(key, resized_folding(lanes, size, folded_size(ops[name], key)))
         for name, target in cycles.items():
             if ops[name].unit_shape().folding_problem():
-                fold_unit(ops[name].onnx_node, target, keep_fixed=False)
+                fold_unit(model, ops[name].onnx_node, target, keep_fixed=False)
         forget_generated_code(*model.graph.node)
         return model, False
 

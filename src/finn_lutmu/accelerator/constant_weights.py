@@ -130,12 +130,12 @@ class _Column:
 
 class ConstantProducts:
     """For (inputs, outputs) weights on unsigned inputs. With `decides`, each column gives only
-    whether its sum reaches a threshold.
+    whether its sum reaches a threshold. For a price, one column may stand for all of the array.
     """
 
     def __init__(self, weights: np.ndarray, bits: int, array: Array, decides: bool) -> None:
         self._inputs, self._bits, self._depthwise = len(weights), bits, array.depthwise
-        self._amd = array.target.amd
+        self._amd, self._copies = array.target.amd, array.pe // weights.shape[1]
         self._columns = [_Column(column, bits, array, decides) for column in weights.T]
         self.ready = max(column.ready for column in self._columns)
 
@@ -145,11 +145,12 @@ class ConstantProducts:
 
     def parts(self) -> Parts:
         parts = sum_parts(plan for column in self._columns for plan in column.plans)
+        parts = Parts({part: count * self._copies for part, count in parts.items()})
         if not self._amd:
             inverted = np.array([column.inverted_inputs() for column in self._columns])
             inputs = int(inverted.sum() if self._depthwise else inverted.any(axis=0).sum())
             groups = sum(column.inverted_group_bits() for column in self._columns)
-            parts["cells"] += inputs * self._bits + groups
+            parts["cells"] += inputs * self._bits + groups * self._copies
         return parts
 
     def write(self, core: Core, inputs: str, thresholds: list[int], cycles: int) -> list[str]:

@@ -26,6 +26,7 @@ class Design:
     node: str = ""  # the one that stages are now being added for
     allows_block_ram: bool = True  # for that node's buffers
     latency: int = 0  # until the first frame's last word has left; known once buffers are sized
+    delays: dict[str, int] = field(default_factory=dict)  # each node's share of that
     stand_in: "Design | None" = None  # for fewer rows, if that was timed in this one's place
     like: "Design | None" = None  # of a stand-in: the design whose stages it is to get
     _verdicts: list[bool] = field(default_factory=list)

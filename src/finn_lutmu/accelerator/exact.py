@@ -40,6 +40,7 @@ class Weights:
     datatype: BaseDataType  # of the output
     counts_bits: bool = False
     depthwise: bool = False
+    copies: int = 1  # for a price alone: each column stands for so many
 
     @cached_property
     def factors(self) -> np.ndarray:
@@ -84,7 +85,8 @@ class ExactUnit(Stage):
         self, source: Stream, weights: Weights, simd: int, pe: int, holds_word: bool, style: Style
     ) -> None:
         self.weights, self.simd, self.pe, self.holds_word = weights, simd, pe, holds_word
-        self._steps, self.passes = len(weights.values) // simd, weights.values.shape[1] // pe
+        inputs, columns = weights.values.shape
+        self._steps, self.passes = inputs // simd, columns * weights.copies // pe
         self._cycles = source.words * (self.passes if holds_word else 1)
         super().__init__([source], [Stream(weights.datatype, pe, self._cycles // self._steps)])
         self._style, self._target, self._amd = style, style.target, style.target.amd
@@ -128,6 +130,11 @@ class ExactUnit(Stage):
         bits = self._sum_bits if self._levels else 1 if self._decides else self.outputs[0].bits
         finish = finish_delays(self._target, self._levels, bits, self.passes)
         return back_end(self._target, self._products.ready, self._sum_bits, self._steps, finish)
+
+    @property
+    def latency(self) -> int:
+        """From a result's last step until it is offered."""
+        return self._back_end.queue.latency
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
         steps = inputs[0].taken

@@ -28,7 +28,7 @@ class LookupUnit(Stage):
         return rtl_sources.parameter_files(self.name, self._unit, self.shape)
 
     def parts(self) -> Parts:
-        return count_parts(self.shape)
+        return count_parts(Lowering(self.shape))
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
         shape = self.shape

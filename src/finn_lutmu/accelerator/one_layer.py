@@ -2,6 +2,7 @@
 
 import copy
 
+import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.graph.batches import BatchGraph
@@ -19,14 +20,20 @@ def layer_alone(dataflow: ModelWrapper, name: str) -> ModelWrapper:
         op := graph.producer(chain[0].inputs[0]), EncoderLayer | Padding | WindowGenerator
     ):
         chain.insert(0, op)
-    nodes = [copy.deepcopy(op.node) for op in chain]
+    keep_only(model, [op.node for op in chain])
+    return model
+
+
+def keep_only(model: ModelWrapper, kept: list[onnx.NodeProto]) -> None:
+    """The first of these nodes gets the graph's input, and the last its output."""
+    graph, nodes = model.graph, copy.deepcopy(kept)
     ends = [
         copy.deepcopy(model.get_tensor_valueinfo(t))
         for t in (nodes[0].input[0], nodes[-1].output[0])
     ]
-    inner = [copy.deepcopy(info) for info in model.graph.value_info if info not in ends]
-    fields = model.graph.node, model.graph.input, model.graph.output, model.graph.value_info
+    known = (*graph.value_info, *graph.input, *graph.output)
+    inner = [copy.deepcopy(info) for info in known if info not in ends]
+    fields = graph.node, graph.input, graph.output, graph.value_info
     for field, entries in zip(fields, (nodes, ends[:1], ends[1:], inner), strict=True):
         del field[:]
         field.extend(entries)
-    return model

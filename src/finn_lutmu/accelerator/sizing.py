@@ -7,6 +7,7 @@ A tall frame repeats what its middle rows do, so a design for fewer rows stands 
 
 import bisect
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -44,6 +45,17 @@ class Run:
     def frame_ends(self, design: Design) -> np.ndarray:
         taken = (self.ports[stream].taken for stream in design.outputs.values())
         return np.max([self.schedule[s][s.length - 1 :: s.length] for s in taken], axis=0)
+
+    def delays(self, design: Design) -> dict[str, int]:
+        """By how much each node's last word follows the last that it was given, or the start."""
+        ends = {stream: int(self.schedule[port.taken][-1]) for stream, port in self.ports.items()}
+        ready, delays = dict.fromkeys(design.inputs.values(), 0), {}
+        for node, group in itertools.groupby(design.stages, lambda stage: stage.node):
+            stages = list(group)
+            start = max(ready.get(stream, 0) for stage in stages for stream in stage.inputs)
+            ready |= {stream: ends[stream] for stream in stages[-1].outputs}
+            delays[node] = max(0, ends[stages[-1].outputs[0]] - start)
+        return delays
 
 
 def run_design(design: Design, frames: int, period: int, evenly: bool = False) -> Run:
@@ -169,7 +181,8 @@ def _size(design: Design, is_steady: Callable[[Run], bool], *key: object) -> Non
         sizes += [buffer.size for buffer in buffers]
     for buffer, size in zip(buffers, sizes, strict=True):
         buffer.size = size
-    design.latency = int(run_design(design, 1, design.cycles).frame_ends(design)[0])
+    alone = run_design(design, 1, design.cycles)
+    design.latency, design.delays = int(alone.frame_ends(design)[0]), alone.delays(design)
 
 
 class StandIn(NamedTuple):
@@ -209,6 +222,7 @@ class StandIn(NamedTuple):
         alone = self.band_cycles(run_design(short, 1, short.cycles), tall)
         band = max(alone[stream] for stream in short.outputs.values())
         tall.latency, tall.stand_in = short.latency + round(self.missing * band), short
+        tall.delays = short.delays
         return True
 
 

@@ -129,6 +129,12 @@ class Reread(Buffer):
         held = 1 + np.arange(len(writes)) - (frames * self.inputs[0].words + self._kept_from[place])
         return 2 ** max(1, int(held.max()) - 1).bit_length()
 
+    def likely_size(self) -> int:
+        """Room for the words that are read again, and for those of the next step."""
+        held = sum((loop.length - 1) * loop.stride for loop in self._loops if not loop.frees)
+        step = next(loop.stride for loop in self._loops if loop.frees)
+        return 2 ** (held + step).bit_length()
+
     def smaller_sizes(self) -> list[int]:
         return [2**power for power in range(1, self.size.bit_length() - 1)]
 

@@ -7,6 +7,7 @@ import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
+from finn_lutmu.design.cost import Cost
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.axes import axes_of, cycles_in_turn, cycles_whole
 from finn_lutmu.graph.layers import matrix_layers, read_note
@@ -69,3 +70,7 @@ def _own_cycles(model: ModelWrapper, node: onnx.NodeProto) -> int | None:
 def resources_of(op: Any, part: str) -> dict[str, int]:
     estimate = op.node_res_estimation(part)
     return {ours: round(estimate[finns]) for ours, finns in RESOURCE_KEYS.items()}
+
+
+def finn_cost(op: Any, part: str) -> Cost:
+    return Cost(**resources_of(op, part), cycles=cycles_of(op))

@@ -1,6 +1,5 @@
 """Estimates the design that a build makes: the whole design in RTL, or else FINN's own."""
 
-import sys
 import tempfile
 from collections import defaultdict
 from contextlib import suppress
@@ -56,29 +55,9 @@ class NetworkEstimate:
         return dict(zip(_CELLS, (self.luts, self.bram18, self.dsp), strict=True))
 
 
-def estimate_network(
-    network: ModelWrapper, cfg: Any, cycles: int | None = None, config: LutmuConfig | None = None
-) -> NetworkEstimate:
-    """Fold a whole network, assemble its design in RTL, and estimate that. Nothing is written.
-
-    Args:
-        network: an exact network, or one with LUT-MUs after the exact passes, for any backend.
-        cfg: FINN's `DataflowBuildConfig`, for the part and the frame rate.
-        cycles: the cycles for a frame to fold for, in place of `cfg.target_fps`.
-        config: the options, for `datapath`, `max_bram18` and `max_dsp`. None gives the defaults.
-
-    Raises:
-        NoHardware: if a node has no RTL.
-    """
-    cycles = cycles or trial_build.target_cycles(cfg) or sys.maxsize
-    return estimate_partition(
-        trial_build.fold_for_rtl(network, cfg, cycles, config or LutmuConfig())
-    )
-
-
 def estimate_partition(dataflow: ModelWrapper) -> NetworkEstimate:
     """The same for a partition that is specialised and folded already."""
-    cycles, dataflow = cycles_by_node(dataflow), trial_build.with_rtl_units(dataflow)
+    cycles = cycles_by_node(dataflow)
     design = assemble(dataflow)
     cost, by_node = estimate_design(design), defaultdict(list)
     for stage in (stage for stage in design.stages if stage.name in cost.stages):

@@ -9,10 +9,10 @@ from finn.transformation.general import ApplyConfig
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
+from finn_lutmu.estimate.folding import forget_own_folding
 from finn_lutmu.graph.layers import read_note, unit_nodes, write_notes
 from finn_lutmu.graph.performance import hardware_ops
 from finn_lutmu.graph.rewriter import attribute_of
-from finn_lutmu.transformations.mvau_folding import forget_own_folding
 from finn_lutmu.util.atomic import write_json
 from finn_lutmu.util.errors import LutmuError, suggest
 

@@ -2,6 +2,7 @@
 
 import math
 import shlex
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,18 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.accelerator.stage import NoHardware
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
+from finn_lutmu.estimate.constraints import Constraints
+from finn_lutmu.estimate.designs import Estimate, whole_estimate
+from finn_lutmu.estimate.network import count_near_budget, estimate_network
 from finn_lutmu.graph.batches import BatchGraph, input_name
 from finn_lutmu.graph.layers import QUANTISED_BITS, goal_record, training_record, unit_nodes
 from finn_lutmu.report import quality, summary
 from finn_lutmu.report.storage import REPORT_VERSION
 from finn_lutmu.steps import sources, trial_build
 from finn_lutmu.steps.context import earlier_network, folder_of
-from finn_lutmu.steps.estimates import (
-    NetworkEstimate,
-    NodeEstimate,
-    count_near_budget,
-    estimate_network,
-    estimate_partition,
-)
 from finn_lutmu.tasks.input_port import InputPort, host_scaling
 from finn_lutmu.tasks.input_scaling import Scaling
+from finn_lutmu.transformations import pixel_output
 from finn_lutmu.unit.resources import Resources
 from finn_lutmu.util.atomic import write_texts
 from finn_lutmu.util.progress import say
@@ -84,39 +82,41 @@ def _describe_input(network: ModelWrapper) -> dict[str, Any]:
     }
 
 
-def _describe_whole(estimate: NetworkEstimate, part: str, clock_ns: float) -> dict[str, Any]:
-    total = Resources(estimate.luts, estimate.bram18, estimate.dsp, estimate.carry4)
-
-    def figures(one: NetworkEstimate | NodeEstimate) -> dict[str, int]:
-        counts = {"lut": one.luts, "bram18": one.bram18, "dsp": one.dsp, "cycles": one.cycles}
-        return {key: round(count) for key, count in counts.items()}
-
+def _describe_whole(estimate: Estimate, part: str, clock_ns: float) -> dict[str, Any]:
+    total = estimate.total
     return {
         "source": "estimate",
-        "frames_per_second": math.floor(1e9 / clock_ns / estimate.cycles),
+        "frames_per_second": math.floor(1e9 / clock_ns / total.cycles),
         "bottleneck": estimate.slowest,
-        **figures(estimate),
-        "carry4": total.carry4,
-        "slices": total.least_slices(part),
-        "layers": {name: figures(node) for name, node in estimate.layers.items()},
+        **asdict(total),
+        "slices": Resources(total.lut, carry4=total.carry4).least_slices(part),
+        "layers": {name: asdict(cost) for name, cost in estimate.layers.items()},
     }
 
 
-def _whole_designs(dataflow: ModelWrapper, cfg: Any, config: LutmuConfig) -> list[NetworkEstimate]:
-    """Ours and the exact one, or nothing if either has a node with no RTL.
+def _whole_designs(
+    network: ModelWrapper, dataflow: ModelWrapper, cfg: Any, config: LutmuConfig
+) -> list[Estimate]:
+    """Ours and the exact one in RTL, whatever the backend, or nothing if a node has no RTL.
 
     The exact one is what `--exact` builds for the same target. If ours misses the target, or a
     folding file sets its frame rate, it is built for our frame rate instead.
     """
+    constraints = replace(Constraints.of(cfg, config), backend="rtl")
     try:
-        ours = estimate_partition(dataflow)
-        if not unit_nodes(dataflow):
-            return [ours, ours]
-        target = None if cfg.folding_config_file else trial_build.target_cycles(cfg)
-        exact = earlier_network(folder_of(cfg).exact_network)
-        return [ours, estimate_network(exact, cfg, max(ours.cycles, target or 1), config)]
+        is_rtl = config.backend == "rtl"
+        ours = whole_estimate(dataflow) if is_rtl else estimate_network(network, constraints)
     except NoHardware:
         return []
+    if ours.design is None:
+        return []
+    exact = earlier_network(folder_of(cfg).exact_network)
+    if not (unit_nodes(dataflow) or goal_record(network)):
+        return [ours, ours]
+    has_target = cfg.target_fps and not cfg.folding_config_file
+    cycles = max(ours.total.cycles, constraints.cycles if has_target else 1)
+    rival = estimate_network(pixel_output.as_built(exact, cfg), replace(constraints, cycles=cycles))
+    return [ours, rival] if rival.design else []
 
 
 def build_report(
@@ -132,12 +132,14 @@ def build_report(
     exact = earlier_network(folder.exact_network)
     say("Estimating the design, and the exact one beside it.")
     baseline = trial_build.fold_as_mvau(exact, cfg, design["cycles"])
-    wholes = _whole_designs(dataflow, cfg, config)
+    wholes = _whole_designs(earlier_network(folder.current_network), dataflow, cfg, config)
     described = [_describe_whole(one, part, clock_ns) for one in wholes]
     whole_lutmu, whole_exact = described or (None, None)
     left_to_host = wholes[0].design.left_to_host if wholes and wholes[0].design else []
     is_budgeted = wholes and config.backend == "rtl" and not goal_record(network)
-    counted = count_near_budget(wholes[0], cfg, config.max_lut) if is_budgeted else {}
+    counted = is_budgeted and count_near_budget(
+        wholes[0], Constraints.of(cfg, config), config.max_lut
+    )
     measured, bits = quality.UNMEASURED, network.get_metadata_prop(QUANTISED_BITS)
     if data is not None:
         measured = quality.measure(
@@ -163,7 +165,7 @@ def build_report(
             "mvau": summary.describe_design(baseline, part, clock_ns),
             "whole_lutmu": whole_lutmu,
             "whole_exact": whole_exact,
-            "counted": counted or None,
+            "counted": asdict(counted) if counted else None,
         },
         "vivado": None,
         "config": config.model_dump(mode="json", exclude_unset=True, exclude={"checkpoint_dir"}),

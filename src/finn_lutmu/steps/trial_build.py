@@ -1,10 +1,10 @@
 """Takes a copy of a network through some of FINN's steps, leaving no files behind."""
 
 import copy
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,10 @@ from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
 from finn_lutmu.config import LutmuConfig
+from finn_lutmu.estimate.constraints import ANY_RATE, Constraints
+from finn_lutmu.estimate.network import fold_design
 from finn_lutmu.finn_compat.shortcuts import qonnx_shortcuts
 from finn_lutmu.graph.layers import unit_nodes
-from finn_lutmu.graph.ops import plain_type
 from finn_lutmu.graph.performance import cycles_by_node
 from finn_lutmu.steps import folding_files, user_files
 from finn_lutmu.steps.context import exact_network, stays_as_finn, step_names
@@ -22,8 +23,7 @@ from finn_lutmu.steps.float_models import needs_quantising
 from finn_lutmu.steps.folding_files import Entries
 from finn_lutmu.steps.user_files import FOLDING, SPECIALISATION
 from finn_lutmu.transformations import pixel_output
-from finn_lutmu.transformations.choose_hardware import ChooseDatapath, KeepWithinLimits
-from finn_lutmu.transformations.fold_layers import FoldLayers, fold_units, keep_mvau_folding
+from finn_lutmu.transformations.fold_layers import FoldLayers
 from finn_lutmu.transformations.streamlining import import_model, settle_converted, streamline
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import quiet
@@ -102,7 +102,7 @@ def finn_alone(exact: ModelWrapper, cfg: Any, cycles: int | None = None) -> Mode
         entries = user_files.for_exact_network(scratch, FOLDING, model)
         user_files.use_entries(scratch, FOLDING, entries)
         if entries is None:
-            model = _fold_for(model, cfg, target_cycles(cfg) or cycles or sys.maxsize)
+            model = _fold_for(model, cfg, target_cycles(cfg) or cycles or ANY_RATE)
         return finn_compat.run_steps(model, scratch, steps)
 
 
@@ -129,7 +129,7 @@ def _read_folding(model: ModelWrapper, cfg: Any, path: Path) -> tuple[Entries, i
         exact = _specialise_exact(exact_network(cfg), scratch)
         entries = user_files.for_network(cfg, FOLDING, exact, model)
         if (plain := user_files.for_exact_network(cfg, FOLDING, exact)) is None:
-            return entries, sys.maxsize
+            return entries, ANY_RATE
         if _FOLD in _design_steps(cfg)[1]:
             exact = finn_compat.run_steps(exact, scratch, [_FOLD])
         exact = folding_files.apply_folding(exact, plain, path)
@@ -146,27 +146,22 @@ def fold_partition(
     """
     if any(node.domain == finn_compat.OP_DOMAIN for node in unit_nodes(model)):
         raise LutmuError("step_lutmu_fold must come after step_specialize_layers. Move it.")
-    part, target = cfg._resolve_fpga_part(), target_cycles(cfg)
-    whole = fitted and config.backend == "rtl"
-    model = model.transform(ChooseDatapath(part, config.datapath, whole, cfg.synth_clk_period_ns))
-    path = user_files.users_file(cfg, FOLDING)
-    entries, cycles = _read_folding(model, cfg, path) if path else ({}, sys.maxsize)
+    constraints, path = Constraints.of(cfg, config), user_files.users_file(cfg, FOLDING)
+    if not fitted:
+        constraints = replace(constraints, backend="hls", max_dsp=None, max_bram18=None)
+    if not path:
+        return fold_design(model, constraints, stays_as_finn(model, cfg))
+    entries, cycles = _read_folding(model, cfg, path)
     for node in () if fitted else unit_nodes(model):
         entries.pop(node.name, None)
     folding_files.fix_folding(model, entries)
+    user_files.use_entries(cfg, FOLDING, entries)
     as_finn = stays_as_finn(model, cfg)
-    if not as_finn:
-        model = _fold_for(model, cfg, target or cycles)
-    elif whole and target:
-        finns, model = model, _fold_for(model, cfg, target)
-        keep_mvau_folding(model, finns, cfg.mvau_wwidth_max)
-    if path:
-        user_files.use_entries(cfg, FOLDING, entries)
-        model = folding_files.apply_folding(model, entries, path)
-    if as_finn:
-        fold_units(model, min(cycles, target or cycles), cfg.folding_two_pass_relaxation)
-    limits = KeepWithinLimits(part, config.max_bram18, config.max_dsp)
-    return model.transform(limits) if fitted else model
+    if as_finn or not cfg.target_fps:
+        constraints = replace(constraints, cycles=min(cycles, constraints.cycles))
+    return fold_design(
+        model, constraints, as_finn, lambda own: folding_files.apply_folding(own, entries, path)
+    )
 
 
 def as_built(
@@ -182,23 +177,3 @@ def as_built(
             model = finn_compat.run_steps(model, scratch, [_FOLD])
         model = fold_partition(model, scratch, config, fitted)
         return finn_compat.run_steps(model, scratch, [name for name in steps if name != _FOLD])
-
-
-def fold_for_rtl(network: ModelWrapper, cfg: Any, cycles: int, config: LutmuConfig) -> ModelWrapper:
-    """The partition as a build with the backend `rtl` leaves it, folded for these cycles."""
-    part = cfg._resolve_fpga_part()
-    with scratch_config(cfg) as scratch, quiet():
-        scratch.specialize_layers_config_file = None
-        choice = ChooseDatapath(part, config.datapath, clock_ns=cfg.synth_clk_period_ns)
-        model = specialise(network, scratch).transform(choice)
-        model = with_rtl_units(_fold_for(model, scratch, cycles))
-        model = model.transform(KeepWithinLimits(part, config.max_bram18, config.max_dsp))
-        return finn_compat.run_steps(model, scratch, ["step_minimize_bit_width"])
-
-
-def with_rtl_units(dataflow: ModelWrapper) -> ModelWrapper:
-    """A copy whose LUT-MUs are in RTL. Both backends have the same folding."""
-    dataflow = copy.deepcopy(dataflow)
-    for node in unit_nodes(dataflow):
-        node.op_type, node.domain = f"{plain_type(node)}_rtl", f"{finn_compat.OP_DOMAIN}.rtl"
-    return dataflow

@@ -1,9 +1,6 @@
 """How much each FPGA holds, and what its block RAM and DSPs are worth in LUTs."""
 
-# Designs run out of LUTs first, so a block is priced lower than the 288 LUTs that hold as much: a
-# table goes to block RAM once it fills about half of it.
-LUTS_PER_BRAM18 = 128
-LUTS_PER_DSP = 32  # a little less than four 4-bit products save by leaving the LUTs
+from finn_lutmu.design.cost import LUTS_PER_BRAM18, LUTS_PER_DSP  # noqa: F401
 
 DEVICES = {  # LUT, BRAM18 and DSP, from AMD's product tables
     "xc7z010": (17_600, 120, 80),

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypeVar
 
+from finn_lutmu.design.cost import Cost
 from finn_lutmu.unit.compressor import comparator_luts
 from finn_lutmu.unit.devices import FAMILIES, family_of
 from finn_lutmu.unit.lowering import Lowering
@@ -85,6 +86,13 @@ def priced(parts: Parts) -> Resources:
     """Parts may also count "cells", "bram18", "dsp" and "carry4"."""
     luts = sum(price * parts[part] for part, price in LUTS_PER_PART.items())
     return Resources(parts["cells"] + round(luts), parts["bram18"], parts["dsp"], parts["carry4"])
+
+
+def cost_of(parts: Parts, cycles: int = 0, latency: int = 0) -> Cost:
+    """Parts may also count "cells", "ff", "bram18", "dsp" and "carry4"."""
+    luts = sum(LUTS_PER_PART.get(part, 0) * count for part, count in parts.items())
+    cells = (parts[kind] for kind in ("ff", "bram18", "dsp", "carry4"))
+    return Cost(parts["cells"] + round(luts), *cells, cycles=cycles, latency=latency)
 
 
 def sum_parts(plans: Iterable[SumPlan]) -> Parts:
@@ -184,9 +192,9 @@ def _table_parts(lowering: Lowering) -> Parts:
     return parts
 
 
-def count_parts(shape: UnitShape) -> Parts:
+def count_parts(lowering: Lowering) -> Parts:
     """Roughly the LUTs that each kind of part takes."""
-    lowering = Lowering(shape)
+    shape = lowering.shape
     parts = queue_parts(lowering.queue.places, shape.output_width)
     if isinstance(shape, EncoderShape):
         return parts + _encoder_parts(shape, shape.lanes)
@@ -201,4 +209,10 @@ def count_parts(shape: UnitShape) -> Parts:
 
 def estimate_resources(shape: UnitShape) -> Resources:
     """What `lutmu synth` would count for a unit or an encoder of this shape and folding."""
-    return priced(count_parts(shape))
+    return priced(count_parts(Lowering(shape)))
+
+
+def unit_cost(shape: UnitShape) -> Cost:
+    """What `lutmu synth` would count for a unit or an encoder, with its pipeline's latency."""
+    lowering = Lowering(shape)
+    return cost_of(count_parts(lowering), shape.cycles, lowering.queue.latency)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from finn_lutmu.design.form import TableForm
 from finn_lutmu.finn_compat import MAX_STREAM_BITS
 from finn_lutmu.unit.target import DEFAULT_TARGET, Target
 
@@ -21,31 +22,19 @@ def division_problem(option: str, value: int, total: int, things: str) -> str | 
     return f"{option} = {value} does not divide its {total} {things}. Choose from: {choices}."
 
 
-@dataclass(frozen=True)
-class UnitShape:
-    inputs: int
-    outputs: int
-    codebooks: int
-    depth: int
-    positions: int  # window positions that share one set of trees
+@dataclass(frozen=True, kw_only=True)
+class UnitShape(TableForm):
+    """A form as it is built."""
+
     input_groups: int  # equal slices of the input, each read only by its own share of codebooks
-    vectors: int  # per frame
-    input_bits: int
-    table_bits: int
     accumulator_bits: int
-    output_bits: int
-    threshold_steps: int  # 0 without an activation
     S: int = 1
     E: int = 1
-    ram_style: str = "auto"
     output_depth: int = 1  # outputs that together are one code of the next unit
-    by_level: bool = False  # all nodes of a tree's level have the same split value
     entry_bits: np.ndarray | None = field(default=None, compare=False)  # as in `Unit`
     datapath: str = "amd"  # these three as in `Target`
     family: str = DEFAULT_TARGET.family
     clock_ns: float = DEFAULT_TARGET.clock_ns
-    # With `by_level`: how many different comparisons need 0, 1, 2... of an input's top bits.
-    comparison_bits: tuple[int, ...] = ()
 
     @property
     def target(self) -> Target:
@@ -55,10 +44,6 @@ class UnitShape:
     def has_constant_splits(self) -> bool:
         """Whether each level of each tree compares one input with one constant."""
         return self.by_level and self.S == 1 and self.input_bits > 1
-
-    @property
-    def leaves(self) -> int:
-        return 2**self.depth
 
     @property
     def lanes(self) -> int:

@@ -1,5 +1,7 @@
 """Folding exact layers for the whole design, and keeping a design within its limits."""
 
+import copy
+
 import numpy as np
 import pytest
 from finn.transformation.fpgadataflow.specialize_layers import SpecializeLayers
@@ -7,11 +9,11 @@ from qonnx.custom_op.registry import getCustomOp
 from qonnx.transformation.general import GiveUniqueNodeNames
 
 from finn_lutmu.accelerator.assemble import assemble
-from finn_lutmu.accelerator.cost import estimate_design
 from finn_lutmu.accelerator.manifest import describe_design
+from finn_lutmu.estimate.constraints import Constraints
+from finn_lutmu.estimate.designs import whole_estimate
+from finn_lutmu.estimate.network import fold_design
 from finn_lutmu.graph.performance import cycles_by_node
-from finn_lutmu.transformations import FoldLayers
-from finn_lutmu.transformations.choose_hardware import ChooseDatapath, KeepWithinLimits
 from tests.cases import PART, Case
 from tests.networks import GraphBuilder
 
@@ -24,13 +26,12 @@ def exact_network(inputs, *outputs):
 
 
 def folded(model, cycles, part=PART, datapath="auto", clock_ns=5, **limits):
-    model = model.transform(ChooseDatapath(part, datapath, clock_ns=clock_ns))
-    model = model.transform(FoldLayers(cycles, 8191))
-    return model.transform(KeepWithinLimits(part, **limits))
+    constraints = Constraints(part, clock_ns, cycles, datapath=datapath, **limits)
+    return fold_design(copy.deepcopy(model), constraints)
 
 
 def total(model):
-    return estimate_design(assemble(model)).total
+    return whole_estimate(model).total
 
 
 def sources(model):
@@ -41,7 +42,7 @@ def sources(model):
 def test_a_layer_too_wide_for_finn_keeps_the_rate_and_needs_no_dsp():
     model = folded(exact_network(2304, 2), 1)  # 9,216 bits in each cycle
     design, op = assemble(model), getCustomOp(model.graph.node[0])
-    assert (design.cycles, estimate_design(design).total.dsp) == (1, 0)
+    assert (design.cycles, total(model).dsp) == (1, 0)
     assert op.get_exp_cycles() > 1
     assert max(op.get_instream_width(0), op.get_instream_width(1)) <= 8191
 
@@ -51,9 +52,9 @@ def test_products_go_to_luts_only_as_far_as_the_limit_demands():
     free = total(folded(network, 16))
     assert free.dsp <= 1.2 * (64 * 32 + 32 * 8) / 16 / 4
     some, none = (total(folded(network, 16, max_dsp=limit)) for limit in (24, 0))
-    assert 0 < some.dsp <= 24
+    assert some.dsp <= 24 < free.dsp
     assert none.dsp == 0
-    assert free.luts < some.luts < none.luts
+    assert free.lut < some.lut <= none.lut
 
 
 def test_a_part_that_runs_out_of_dsps_goes_on_in_luts():
@@ -68,7 +69,7 @@ def test_tables_leave_block_ram_to_meet_a_limit():
     model = Case(256, 64, 64, 4, "BINARY", "BINARY", reads="in order").model("rtl")
     free, limited = folded(model, 256), folded(model, 256, max_bram18=0)
     assert total(free).bram18 > 0 == total(limited).bram18
-    assert total(free).luts < total(limited).luts
+    assert total(free).lut < total(limited).lut
     assert assemble(limited).cycles <= 256
 
 

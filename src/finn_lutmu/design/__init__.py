@@ -1,0 +1,1 @@
+"""Records alone: a layer's form, and its cost."""

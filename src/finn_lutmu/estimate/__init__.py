@@ -1,0 +1,1 @@
+"""What layers and whole designs cost, and the folding with which they cost least."""

@@ -1,0 +1,58 @@
+"""What a design is built for, and the limits that its folding keeps."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from finn_lutmu.accelerator.exact import Style
+from finn_lutmu.config import LutmuConfig
+from finn_lutmu.finn_compat import MAX_STREAM_BITS
+from finn_lutmu.unit.parts import size_of
+from finn_lutmu.unit.target import Target, target_for
+
+ANY_RATE = sys.maxsize  # cycles for a frame, where no frame rate is asked for
+
+
+@dataclass(frozen=True)
+class Constraints:
+    part: str
+    clock_ns: float
+    cycles: int = ANY_RATE  # that a frame may take
+    backend: str = "rtl"  # the whole design in RTL, or else "hls": FINN's design
+    datapath: str = "auto"
+    max_bram18: int | None = None
+    max_dsp: int | None = None
+    max_latency: int | None = None
+    weight_width: int = MAX_STREAM_BITS  # FINN's mvau_wwidth_max
+    relax: bool = True  # a node that cannot keep `cycles` lets all others slow down to it
+
+    @classmethod
+    def of(cls, cfg: Any, config: LutmuConfig) -> "Constraints":
+        """From FINN's build config and our options."""
+        return cls(
+            cfg._resolve_fpga_part(),
+            cfg.synth_clk_period_ns,
+            max(1, cfg._resolve_cycles_per_frame()) if cfg.target_fps else ANY_RATE,
+            config.backend,
+            config.datapath,
+            config.max_bram18,
+            config.max_dsp,
+            weight_width=cfg.mvau_wwidth_max,
+            relax=cfg.folding_two_pass_relaxation,
+        )
+
+    @property
+    def target(self) -> Target:
+        return target_for(self.part, self.datapath, self.clock_ns)
+
+    def most(self, cells: str) -> int | None:
+        """Of "bram18" or "dsp". The whole design in RTL also keeps to what the part has."""
+        of_part = size_of(self.part).get(cells) if self.backend == "rtl" else None
+        limits = getattr(self, f"max_{cells}"), of_part
+        return min((limit for limit in limits if limit is not None), default=None)
+
+    @property
+    def style(self) -> Style:
+        """What one layer may use, if no other takes any."""
+        style = Style(*self.target, "distributed" if self.max_bram18 == 0 else "auto")
+        return style if (dsps := self.most("dsp")) is None else style._replace(max_dsp=dsps)

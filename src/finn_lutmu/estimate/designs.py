@@ -1,0 +1,80 @@
+"""What a folded partition takes: as the whole design in RTL, or else by FINN's estimates."""
+
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.accelerator.assemble import assemble
+from finn_lutmu.accelerator.design import Design
+from finn_lutmu.accelerator.plumbing import Buffer
+from finn_lutmu.accelerator.stage import NoHardware
+from finn_lutmu.design.cost import Cost
+from finn_lutmu.estimate.constraints import Constraints
+from finn_lutmu.graph.layers import display_name
+from finn_lutmu.graph.performance import cycles_by_node, finn_cost, hardware_ops
+from finn_lutmu.unit.resources import cost_of, counter_luts
+
+_INSERTED = ("StreamingFIFO", "StreamingDataWidthConverter")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    total: Cost
+    nodes: dict[str, Cost]  # each with the FIFOs, converters and windows that the design adds
+    dataflow: ModelWrapper  # the folded partition
+    design: Design | None = None  # unless the figures are FINN's, which have no latency or FFs
+
+    @property
+    def layers(self) -> dict[str, Cost]:
+        """The nodes by the names that options and reports use."""
+        nodes = (node for node in self.dataflow.graph.node if node.name in self.nodes)
+        return {display_name(node): self.nodes[node.name] for node in nodes}
+
+    @property
+    def slowest(self) -> str:
+        return max(self.layers.items(), key=lambda item: item[1].cycles)[0]
+
+
+def whole_estimate(dataflow: ModelWrapper, sized: bool = True) -> Estimate:
+    """What `lutmu synth` would count. Unless they are `sized`, buffers are left out.
+
+    Raises:
+        NoHardware: if a node has no RTL.
+    """
+    design, cells = assemble(dataflow, sized), defaultdict[str, Cost](Cost)
+    for stage in design.stages:
+        if not isinstance(stage, Buffer) or (sized and stage.size):
+            cells[stage.node] += cost_of(stage.parts())
+    nodes = {
+        name: replace(cells[name], cycles=cycles, latency=design.delays.get(name, 0))
+        for name, cycles in cycles_by_node(dataflow).items()
+        if name not in design.left_to_host
+    }
+    # Each output has a counter for TLAST, which is no stage.
+    markers = Cost(sum(counter_luts(stream.words) for stream in design.outputs.values()))
+    total = replace(sum(nodes.values(), markers), latency=design.latency)
+    return Estimate(total, nodes, dataflow, design)
+
+
+def finn_estimate(dataflow: ModelWrapper, part: str) -> Estimate:
+    """FINN inserts FIFOs and converters only on its way to Vivado, so they never count."""
+    cycles = cycles_by_node(dataflow)
+    nodes = {
+        name: replace(
+            Cost() if name.startswith(_INSERTED) else finn_cost(op, part), cycles=cycles[name]
+        )
+        for name, op in hardware_ops(dataflow).items()
+    }
+    return Estimate(sum(nodes.values(), Cost()), nodes, dataflow)
+
+
+def estimate_partition(
+    dataflow: ModelWrapper, constraints: Constraints, sized: bool = True
+) -> Estimate:
+    """By the method that the build's summary uses."""
+    if constraints.backend == "rtl":
+        with suppress(NoHardware):
+            return whole_estimate(dataflow, sized)
+    return finn_estimate(dataflow, constraints.part)

@@ -1,0 +1,69 @@
+"""What it costs to bring a layer its vectors: line buffers, converters and repeats."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+from qonnx.core.datatype import BaseDataType, DataType
+
+from finn_lutmu.accelerator.design import Design
+from finn_lutmu.accelerator.plumbing import Fifo
+from finn_lutmu.accelerator.stage import Stream
+from finn_lutmu.accelerator.windows import Reread, Window
+from finn_lutmu.design.cost import Cost
+from finn_lutmu.design.form import Axis, Form
+from finn_lutmu.unit.resources import Parts, cost_of
+
+
+@lru_cache(maxsize=64)
+def unsigned(bits: int) -> BaseDataType:
+    return DataType[f"UINT{bits}"]
+
+
+@lru_cache(maxsize=2**14)
+def _stages(
+    window: tuple[Axis, Axis] | None,
+    sizes: tuple[int, int, int],
+    words: tuple[int, int],
+    cycles: int,
+    blocks: bool,
+) -> Cost:
+    (channels, pixels, bits), (elements, passes) = sizes, words
+    design, length = Design(cycles, allows_block_ram=blocks), channels
+    source: Stream | Window = Stream(unsigned(bits), elements, channels * pixels // elements)
+    if window:
+        source = Window(Stream(unsigned(bits), 1, channels * pixels), *window)
+        length *= source.positions
+    design.vectors(source, elements, length, passes)
+    parts = Parts()
+    for stage in (stage for stage in design.stages if not isinstance(stage, Fifo)):
+        if isinstance(stage, Reread):
+            stage.size = stage.likely_size()
+        parts.update(stage.parts())
+    return cost_of(parts)
+
+
+def with_feed(
+    unit: Cost, form: Form, elements: int, passes: int, cycles: int, blocks: bool
+) -> Cost:
+    """Add to a unit the stages that give it each vector `passes` times, in words of `elements`.
+
+    Args:
+        unit: its own cost, with the latency of its pipeline.
+        cycles: that a frame may take.
+        blocks: whether buffers may be in block RAM.
+    """
+    pixels = math.prod(axis.size for axis in form.window) if form.window else form.vectors
+    sizes = form.inputs // form.window_positions, pixels, form.input_bits
+    stages = _stages(form.window, sizes, (elements, passes), max(cycles, unit.cycles), blocks)
+    waiting = 1  # vectors, when the last input has come
+    if form.window:
+        rows, columns = form.window
+        waiting += rows.after // rows.stride * columns.windows + columns.after // columns.stride
+    return stages + replace(unit, latency=unit.latency + waiting * unit.cycles // form.vectors)
+
+
+def stream_area(form: Form, input_width: int, output_width: int) -> int:
+    """Wide streams are paid for again in the converters and FIFOs between layers."""
+    pixel_width = form.inputs // form.window_positions * form.input_bits
+    return (min(input_width, pixel_width) + output_width) // 2
