@@ -21,7 +21,7 @@ from tests.networks import GraphBuilder
 def exact_network(inputs, *outputs):
     builder, tensor = GraphBuilder([inputs], "UINT4"), "x"
     for size in outputs:
-        tensor = builder.mvau(tensor, size, weights="INT4", activation="UINT4")
+        tensor = builder.mvau(tensor, size, weights="INT8", activation="UINT4")
     return builder.finish(tensor).transform(SpecializeLayers(PART)).transform(GiveUniqueNodeNames())
 
 
@@ -50,11 +50,11 @@ def test_a_layer_too_wide_for_finn_keeps_the_rate_and_needs_no_dsp():
 def test_products_go_to_luts_only_as_far_as_the_limit_demands():
     network = exact_network(64, 32, 8)
     free = total(folded(network, 16))
-    assert free.dsp <= 1.2 * (64 * 32 + 32 * 8) / 16 / 4
+    assert free.dsp <= 1.2 * (64 * 32 + 32 * 8) / 16 / 2
     some, none = (total(folded(network, 16, max_dsp=limit)) for limit in (24, 0))
-    assert some.dsp <= 24 < free.dsp
+    assert 0 < some.dsp <= 24
     assert none.dsp == 0
-    assert free.lut < some.lut <= none.lut
+    assert free.lut < some.lut < none.lut
 
 
 def test_a_part_that_runs_out_of_dsps_goes_on_in_luts():
@@ -83,7 +83,7 @@ def test_tables_leave_block_ram_to_meet_a_limit():
     ],
 )
 def test_only_primitives_that_the_part_has_are_instantiated(part, datapath, cells):
-    text = sources(folded(exact_network(16, 8), 8, part, datapath))
+    text = sources(folded(exact_network(64, 16), 16, part, datapath))
     assert ("LUT6_2" in text, ".PRIMITIVE(1)" in text) == cells
 
 

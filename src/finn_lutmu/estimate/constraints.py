@@ -53,6 +53,6 @@ class Constraints:
 
     @property
     def style(self) -> Style:
-        """What one layer may use, if no other takes any."""
+        """What any one layer may use. Only the whole design can keep a limit other than 0."""
         style = Style(*self.target, "distributed" if self.max_bram18 == 0 else "auto")
-        return style if (dsps := self.most("dsp")) is None else style._replace(max_dsp=dsps)
+        return style._replace(max_dsp=0) if self.max_dsp == 0 else style

@@ -16,7 +16,7 @@ from finn_lutmu.unit.shape import divisors
 
 _SPREAD = 0.4  # of trained weights, as a share of the largest
 _LEAST_LUTS_PER_BIT = 0.45  # of what an adder tree takes in
-_WORTH_THE_LUTS = 0.9  # of the area with DSPs. A smaller gain is not worth the scarcer cells
+_DSP_REBATE = 8  # LUTs, so that no DSP is given up for nearly its worth in the scarcer cells
 _DEEPEST_RIVAL = 4  # folding, against which every shallower one may still be the cheaper
 
 
@@ -64,7 +64,8 @@ def cheapest_exact(
         own = cost_of(unit.parts(), tiles * form.vectors, unit.latency)
         passes, blocks = 1 if holds_word else unit.passes, style.ram_style != "distributed"
         cost = with_feed(own, form, simd, passes, cycles, blocks)
-        rank = cost.area + stream_area(form, source.width, unit.outputs[0].width)
+        streams = stream_area(form, source.width, unit.outputs[0].width)
+        rank = cost.area + streams - _DSP_REBATE * cost.dsp
         return ExactChoice(rank, simd, pe, max_dsp, cost)
 
     foldings = product(divisors(form.inputs), divisors(form.outputs))
@@ -74,8 +75,7 @@ def cheapest_exact(
     near = [key for key, count in tiles.items() if 2 * count > deepest or deepest <= _DEEPEST_RIVAL]
     options = sorted((choice(*key) for key in near), key=lambda option: option.rank)[:1]
     if options and options[0].cost.dsp:
-        in_luts = choice(options[0].simd, options[0].pe, 0)
-        options = [in_luts] if in_luts.rank < _WORTH_THE_LUTS * options[0].rank else options
+        options.append(choice(options[0].simd, options[0].pe, 0))
     least = _LEAST_LUTS_PER_BIT * size * form.density * form.input_bits
     if all(least < option.rank for option in options):
         options.append(choice(form.inputs, form.outputs))

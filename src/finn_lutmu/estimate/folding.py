@@ -52,7 +52,8 @@ def fold_nodes(
         elif class_of(node) is ExactLayer and plain_type(node) != node.op_type:
             refold_mvau(getCustomOp(node), cycles, weight_width)
             if style:
-                _fold_exact(ExactLayer(model, node), cycles, weight_width, style)
+                forget_own_folding(node)
+                fold_exact(ExactLayer(model, node), cycles, weight_width, style)
     slowest = max(cycles_by_node(model).values(), default=0)
     if relax and slowest > cycles:
         return fold_nodes(model, slowest, weight_width, False, style)
@@ -84,23 +85,23 @@ def forget_own_folding(node: onnx.NodeProto) -> None:
     write_notes(node, SIMD=0, PE=0, cycles=0)
 
 
-def _fold_exact(layer: ExactLayer, cycles: int, weight_width: int, style: Style) -> None:
+def fold_exact(layer: ExactLayer, cycles: int, weight_width: int, style: Style) -> None:
     """The whole design's exact unit has no limit on its streams. Where FINN's own could not be
-    built so wide, the node keeps its PE and SIMD, and notes give those of the whole design.
+    built so wide, or is folded apart already, the node keeps its PE and SIMD, and notes give those
+    of the whole design.
     """
     try:
         weights = weights_of(layer)
     except NoHardware:
         return
-    best = cheapest_exact(exact_form(layer), cycles, style, weights)
-    write_notes(layer.node, max_dsp=best.max_dsp)
-    op = getCustomOp(layer.node)
-    if finn_can_build(op, best.simd, best.pe, weight_width):
+    node, best = layer.node, cheapest_exact(exact_form(layer), cycles, style, weights)
+    write_notes(node, max_dsp=best.max_dsp)
+    op = getCustomOp(node)
+    if not read_note(node, "cycles") and finn_can_build(op, best.simd, best.pe, weight_width):
         op.set_nodeattr("SIMD", best.simd)
         op.set_nodeattr("PE", best.pe)
-        forget_own_folding(layer.node)
     else:
-        write_notes(layer.node, SIMD=best.simd, PE=best.pe, cycles=best.cost.cycles)
+        write_notes(node, SIMD=best.simd, PE=best.pe, cycles=best.cost.cycles)
 
 
 def keep_mvau_folding(model: ModelWrapper, before: ModelWrapper, weight_width: int) -> None:

@@ -3,6 +3,7 @@
 import copy
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from finn.transformation.fpgadataflow.specialize_layers import SpecializeLayers
@@ -24,6 +25,7 @@ from finn_lutmu.estimate.designs import Estimate, estimate_partition
 from finn_lutmu.finn_compat import OP_DOMAIN, silenced
 from finn_lutmu.finn_compat.shortcuts import qonnx_shortcuts
 from finn_lutmu.graph.layers import display_name, matrix_layers, unit_nodes, write_notes
+from finn_lutmu.graph.performance import cycles_by_node
 from finn_lutmu.graph.rewriter import set_attributes
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import say, warn
@@ -58,6 +60,8 @@ def fold_design(
             )
             folding.keep_mvau_folding(model, finns, width)
         folding.fold_units(model := pinned(model), cycles, relax)
+    # The limits slow no node down beyond the slowest.
+    constraints = replace(constraints, cycles=max(cycles_by_node(model).values()))
     if (dsps := constraints.most("dsp")) is not None:
         limits.limit_dsps(model, constraints, dsps)
     if constraints.max_bram18 is not None:

@@ -58,6 +58,8 @@ def fix_folding(model: ModelWrapper, folding: Entries) -> None:
 def apply_folding(model: ModelWrapper, folding: Entries, path: Path) -> ModelWrapper:
     for node in model.graph.node:
         chosen = {key: folding.get(node.name, {}).get(key) for key in ("SIMD", "PE")}
+        if any(chosen.values()):
+            write_notes(node, fixed_folding=1)
         if read_note(node, "cycles") and any(
             value not in (None, attribute_of(node, key)) for key, value in chosen.items()
         ):
