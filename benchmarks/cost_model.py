@@ -4,6 +4,7 @@ The fitted prices are those for LUTS_PER_PART in unit/resources.py.
 """
 
 from collections.abc import Callable, Iterator
+from random import Random
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,24 @@ from scipy.optimize import nnls
 from benchmarks.synthetic_units import random_exact, random_unit, synthesise
 from finn_lutmu.accelerator import channelwise, plumbing, windows
 from finn_lutmu.accelerator.stage import Stage, Stream
-from finn_lutmu.accelerator.taps import Taps
+from finn_lutmu.accelerator.taps import Pairs, Taps
 from finn_lutmu.accelerator.windows import Window
 from finn_lutmu.graph.axes import Axis
 from finn_lutmu.unit.definition import Activation
 from finn_lutmu.unit.resources import LUTS_PER_PART, priced
 
 Pick = Callable[..., Any]
+DATAPATHS = "amd", "amd", "amd", "portable"
 HELD_OUT = 3  # every third stage of each kind is left out of the fit
 PULL = 0.15  # of each price towards 1, which keeps those of rare parts sensible
 
 
 def _unit(pick: Pick) -> Stage:
     lanes, columns, steps, passes = (
-        pick(2, 3, 6, 8),
-        pick(2, 4, 5),
+        pick(2, 3, 6, 8, 18),
+        pick(2, 4, 5, 8),
         pick(1, 1, 2, 4, 9),
-        pick(1, 2, 4),
+        pick(1, 1, 2, 4),
     )
     return random_unit(
         lanes * steps,
@@ -41,18 +43,24 @@ def _unit(pick: Pick) -> Stage:
         inputs=pick(0, 0, 40),
         reads=pick(0, 0, lanes * steps / 2),
         by_level=pick(False, True),
-        datapath=pick("amd", "amd", "portable"),
+        datapath=pick(*DATAPATHS),
         S=steps,
         E=passes,
     )
 
 
 def _exact(pick: Pick) -> Stage:
-    simd, pe, steps, passes = pick(3, 4, 9), pick(2, 4, 8), pick(1, 3, 8), pick(1, 2, 8)
-    style = {"datapath": pick("amd", "amd", "portable"), "max_dsp": pick(1000, 0)}
+    simd, pe, steps, passes = pick(3, 4, 9, 16), pick(2, 4, 8), pick(1, 3, 8), pick(1, 2, 8)
+    style = {"datapath": pick(*DATAPATHS), "max_dsp": pick(1000, 0)}
     return random_exact(
         simd * steps, pe * passes, pick(1, 2, 4, 4), simd, pe, pick(0, 2, 4), **style
     )
+
+
+def _constants(pick: Pick) -> Stage:
+    inputs, outputs, bits = pick(16, 27, 72), pick(4, 8), pick(2, 2, 3, 4)
+    sizes = inputs, outputs, bits, inputs, outputs, pick(0, 1, 2, 4), pick(1, 0.5, 0.2)
+    return random_exact(*sizes, datapath=pick(*DATAPATHS))
 
 
 def _image(pick: Pick) -> tuple[Stream, int]:
@@ -93,22 +101,36 @@ def _split(pick: Pick) -> Stage:
     return plumbing.Split(Stream(DataType["UINT4"], 72, 1), pick(2, 4, 8, 12, 24, 36))
 
 
+def _merge(pick: Pick) -> Stage:
+    return plumbing.Merge(Stream(DataType["UINT4"], pick(2, 4, 8), 72), pick(16, 24, 72))
+
+
+def _addition(pick: Pick) -> Stage:
+    source = _image(pick)[0]
+    return channelwise.Arithmetic("Add", source, source, DataType[f"INT{source.bits + 2}"])
+
+
+def _pairs(pick: Pick) -> Stage:
+    source = _image(pick)[0]
+    return Pairs(Stream(source.datatype, 3 * source.elements, 1), source.elements, pick(0, 1))
+
+
 def _fifo(pick: Pick) -> Stage:
     fifo = plumbing.Fifo(_image(pick)[0])
     fifo.size = pick(5, 30, 100, 500)
     return fifo
 
 
-KINDS = {_unit: 21, _exact: 12, _thresholding: 6, _window: 6}
-KINDS |= {_pool: 3, _argmax: 3, _split: 3, _fifo: 3}
+KINDS = {_unit: 90, _exact: 42, _constants: 21, _thresholding: 24, _window: 18, _pool: 12}
+KINDS |= dict.fromkeys((_argmax, _split, _merge, _addition, _pairs, _fifo), 6)
 
 
 def random_stages() -> Iterator[tuple[str, bool, Stage]]:
     """Each with its name, and whether it is held out."""
-    random = np.random.default_rng(0)
     for make, count in KINDS.items():
+        random = Random(0)
         for place in range(1, count + 1):
-            stage = make(lambda *choices: choices[random.integers(len(choices))])
+            stage = make(lambda *choices, random=random: random.choice(choices))
             yield f"{make.__name__[1:]} {place}", place % HELD_OUT == 0, stage
 
 

@@ -72,11 +72,20 @@ def random_unit(
 
 
 def random_exact(
-    inputs: int, outputs: int, bits: int, simd: int, pe: int, output_bits: int = 0, **style: object
+    inputs: int,
+    outputs: int,
+    bits: int,
+    simd: int,
+    pe: int,
+    output_bits: int = 0,
+    density: float = 1,
+    **style: object,
 ) -> ExactUnit:
     """Unsigned inputs, and uniform narrow-range weights of the same width, or bipolar ones."""
     random, most = np.random.default_rng(0), max(1, 2 ** (bits - 1) - 1)
     values = random.choice(range(-most, most + 1) if bits > 1 else [-1, 1], (inputs, outputs))
+    if density < 1:
+        values *= random.random(values.shape) < density
     sums = random.integers(2**bits, size=(64, inputs)) @ values
     activation = _activation(random, sums, output_bits) if output_bits else None
     width = (inputs * most << bits).bit_length() + 1

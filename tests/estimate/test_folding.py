@@ -58,10 +58,10 @@ def test_products_go_to_luts_only_as_far_as_the_limit_demands():
 
 
 def test_a_part_that_runs_out_of_dsps_goes_on_in_luts():
-    network = exact_network(128, 64, 8)
-    assert total(folded(network, 16)).dsp > 80
-    small = folded(network, 16, "xc7z010clg400-1")
-    assert 40 < total(small).dsp <= 80
+    network = exact_network(128, 128, 8)
+    assert total(folded(network, 16)).dsp > 360
+    small = folded(network, 16, "xczu3eg-sbva484-1-e")
+    assert 180 < total(small).dsp <= 360
     assert assemble(small).cycles <= 16
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -72,9 +73,10 @@ class Pool(Stage):
         places = across << (self._pixel - 1).bit_length()
         memory = width * math.ceil(places / 64) if places > 1 else 0
         control = 6 + sum(map(counter_luts, counts))
-        return Counter(
-            control=control, arithmetic=round(width * (1 if sums else 1.6)), cells=memory
+        parts = Counter(
+            control=control, cells=memory, ff=self.outputs[0].width + width * (not memory)
         )
+        return parts + Counter({"arithmetic" if sums else "maximum": width})
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
         into_register(timing, inputs[0], outputs[0], self._ends)
@@ -121,6 +123,7 @@ class Arithmetic(Stage):
             bits, words = int(np.abs(right).max()).bit_length() + 1, right.size // left.elements
             parts = Counter(control=4 + counter_luts(words))
             parts["bound_rom"] = lut_rom(words, left.elements * bits).cost
+        parts["ff"] = self.outputs[0].width
         if self._operation == "Mul" and self.outputs[0].bits >= _NARROWEST_DSP_RESULT:
             return parts + Counter(dsp=left.elements)
         each = {"Mul": left.bits * bits, "Max": 2 * left.bits}.get(self._operation)
@@ -192,10 +195,11 @@ class Thresholding(Stage):
 
     def parts(self) -> Parts:
         source = self.inputs[0]
-        sizes = source.elements, self._levels, source.bits, self._sets
+        sizes = source.elements, self._back_end.search, source.bits, self._sets
         parts = resources.search_parts(self._target, *sizes)
+        parts["ff"] += source.width * self._back_end.sum_cycles
         if not source.datatype.is_integer():
-            parts["arithmetic"] = source.width
+            parts["float_order"] = source.width
         return parts + resources.queue_parts(self._back_end.queue.places, self.outputs[0].width)
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
@@ -231,7 +235,9 @@ class Argmax(Stage):
         control = 4 + 2 * self._cycles[-1] + counter_luts(self._words)
         luts += 2 * self.outputs[0].bits * (self._words > 1)
         carry4 = pairs * self._target.carry4(math.ceil(source.bits / 2))
-        return Counter(arithmetic=luts, control=control, carry4=carry4)
+        held = sum(later > own for own, later in pairwise(self._cycles)) * source.elements // 2
+        ff = (held + 1) * (source.bits + self.outputs[0].bits)
+        return Counter(argmax=luts, control=control, carry4=carry4, ff=ff)
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
         source, count = inputs[0], self.inputs[0].words

@@ -35,7 +35,7 @@ class Clamp(Stage):
         }
 
     def parts(self) -> Parts:
-        return Counter(control=2, arithmetic=self.outputs[0].width)
+        return Counter(control=2, word_mux=self.outputs[0].width, ff=self.outputs[0].width)
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
         into_register(timing, inputs[0], outputs[0], np.arange(self.inputs[0].words))

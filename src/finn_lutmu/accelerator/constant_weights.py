@@ -98,12 +98,12 @@ class _Column:
             self.base += sum(copy.base for copy in self._of_groups)
             operands = operands_of(copy.operand for copy in self._of_groups)
             grouped = max(plan.ready for plan, _ in self._groups)
-            self._group_cycles = grouped.cycles
-            self._total = plan_sum(operands, ANY_WIDTH, target, grouped, decides)
+            self.group_cycles = grouped.cycles
+            self.total = plan_sum(operands, ANY_WIDTH, target, grouped, decides)
         else:
-            self._total = plan(self._of_inputs, decides)
-        self.ready = self._total.ready
-        self.plans = [self._total, *(plan for plan, _ in self._groups)]
+            self.total = plan(self._of_inputs, decides)
+        self.ready = self.total.ready
+        self.group_plans = [plan for plan, _ in self._groups]
 
     def inverted_inputs(self) -> np.ndarray:
         return np.isin(self._weights, [copy.source for copy in self._of_inputs if copy.negative])
@@ -120,12 +120,12 @@ class _Column:
             ]
 
         if not self._groups:
-            return core.sum(self._total, of_inputs(self._of_inputs), cycles, threshold)
-        sums = [core.sum(plan, of_inputs(own), self._group_cycles) for plan, own in self._groups]
+            return core.sum(self.total, of_inputs(self._of_inputs), cycles, threshold)
+        sums = [core.sum(plan, of_inputs(own), self.group_cycles) for plan, own in self._groups]
         terms = [
             Term(operand, sums[place], negative) for place, operand, negative in self._of_groups
         ]
-        return core.sum(self._total, terms, cycles, threshold)
+        return core.sum(self.total, terms, cycles, threshold)
 
 
 class ConstantProducts:
@@ -144,8 +144,9 @@ class ConstantProducts:
         return np.array([column.base for column in self._columns], np.int64)
 
     def parts(self) -> Parts:
-        parts = sum_parts(plan for column in self._columns for plan in column.plans)
-        parts = Parts({part: count * self._copies for part, count in parts.items()})
+        parts = sum_parts([one.total for one in self._columns], self._copies, self.ready.cycles)
+        for column in (column for column in self._columns if column.group_plans):
+            parts.update(sum_parts(column.group_plans, self._copies, column.group_cycles))
         if not self._amd:
             inverted = np.array([column.inverted_inputs() for column in self._columns])
             inputs = int(inverted.sum() if self._depthwise else inverted.any(axis=0).sum())

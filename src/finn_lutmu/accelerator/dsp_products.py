@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from finn_lutmu.accelerator.products import Array, Factors, Products, plan_of, slices
+from finn_lutmu.accelerator.products import ANY_WIDTH, Array, Factors, Products, plan_of, slices
 from finn_lutmu.unit.compressor import LUT_INPUTS
 from finn_lutmu.unit.core import Core, Term, bits_of
 from finn_lutmu.unit.netlist import concatenation
 from finn_lutmu.unit.resources import Parts, sum_parts
-from finn_lutmu.unit.sums import Operand, SumPlan
+from finn_lutmu.unit.sums import Operand, SumPlan, plan_sum
 from finn_lutmu.unit.target import Time
 
 _DSP_INPUT_BITS = 17  # unsigned, of the narrow port
@@ -90,7 +90,8 @@ class DspProducts(Products):
         self.ready = max(plan.ready for plan in self._totals.values())
 
     def _across(self, count: int, bits: int, start: Time) -> SumPlan:
-        return plan_of([Operand(0, bits)] * count, self._array.target, start)
+        operands = ((Operand(0, bits), count),) if count else ()
+        return plan_sum(operands, ANY_WIDTH, self._array.target, start)
 
     def _field(self, top: int) -> int:
         return self._sum_bits if top else min(self._sum_bits, self._packing.spacing)
@@ -109,15 +110,17 @@ class DspProducts(Products):
     def parts(self) -> Parts:
         array, cascades = self._array, len(self._cascades)
         sources, spills = array.pe if array.depthwise else 1, array.pe - len(self._packs)
-        plans = [self._inputs] * sources + [self._spills] * spills
+        firsts, totals = [self._inputs] * sources + [self._spills] * spills, []
         for _, count in self._packs:
-            for place in range(count):
-                plans += self._totals[place, count], self._fields[place == count - 1]
-        parts = sum_parts(plans)
+            firsts += [self._fields[0]] * (count - 1) + [self._fields[1]]
+            totals += (self._totals[place, count] for place in range(count))
+        parts = sum_parts(firsts, cycles=self._first_cycles)
+        parts.update(sum_parts(totals, cycles=self.ready.cycles))
         parts["cells"] += sources * self._inputs.width + spills * self._spills.width  # inverters
         if self._packing.overlaps:
             low_bits = (2 if array.target.amd else 4) * cascades + 2 * (array.simd - cascades)
             parts["cells"] += spills * low_bits
+            parts["ff"] += spills * cascades * _OVERLAP_BITS * self._dsp_cycles
         if not self._primitive:  # Yosys leaves the cascade's adders in LUTs
             spans = sum(self._span(count) for _, count in self._packs)
             parts["adder"] += (array.simd - cascades) * spans

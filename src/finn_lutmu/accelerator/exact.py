@@ -1,6 +1,5 @@
 """An exact matrix or depthwise layer: FINN's MVAU or VVAU."""
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -153,22 +152,24 @@ class ExactUnit(Stage):
         return bases + start, start, max(1, int(high.max() + start).bit_length())
 
     def parts(self) -> Parts:
-        source, output = self.inputs[0], self.outputs[0]
-        parts = self._products.parts() + resources.queue_parts(
-            self._back_end.queue.places, output.width
-        )
+        source, output, target, bits = self.inputs[0], self.outputs[0], self._target, self._sum_bits
+        parts, back = self._products.parts(), self._back_end
+        parts.update(resources.queue_parts(back.queue.places, output.width))
         counters = 2 * resources.counter_luts(self._steps) + resources.counter_luts(self._tiles)
-        parts += Counter(control=3 + counters, cells=source.signed * source.elements)
-        target, bits = self._target, self._sum_bits
+        parts.update(control=3 + counters, cells=source.signed * source.elements)
+        added = bits + 1 - (self._steps - 1).bit_length()
+        waiting = self.pe * added * (back.sum_cycles - self._products.ready.cycles)
+        parts["ff"] += source.width * self._fetch_cycles + back.sum_cycles + waiting
         if self._tiles > 1:
-            parts += resources.rom_parts(self._rom, self._amd)
+            parts.update(resources.rom_parts(self._rom, target))
+            parts["ff"] += min(self._rom.width, 2 ** min(self._tiles, 30))  # equal bits share one
         if self._steps > 1:
-            parts["accumulator"] += self.pe * (bits + 1 - (self._steps - 1).bit_length())
-            parts["carry4"] += self.pe * target.carry4(bits)
+            parts.update(resources.accumulator_parts(target, self.pe, bits, self.pe * added))
         if self._levels:
-            return parts + resources.search_parts(target, self.pe, self._levels, bits, self.passes)
-        offsets = 0 if self._decides else output.bits
-        return parts + resources.offset_parts(target, self.pe, self.passes, offsets)
+            parts.update(resources.search_parts(target, self.pe, back.search, bits, self.passes))
+        elif not self._decides:
+            parts.update(resources.offset_parts(target, self.pe, self.passes, output.bits))
+        return parts
 
     def _finish(self, bases: np.ndarray, bits: int) -> tuple[Parameters, list[int]]:
         """The parameters of lutmu_finish.sv, and each column's first threshold."""

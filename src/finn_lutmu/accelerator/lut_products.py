@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from finn_lutmu.accelerator.products import Array, Factors, Products, plan_of, slices
+from finn_lutmu.accelerator.products import ANY_WIDTH, Array, Factors, Products, slices
 from finn_lutmu.unit import roms
 from finn_lutmu.unit.compressor import LUT_INPUTS
 from finn_lutmu.unit.core import Core, Term, bits_of
 from finn_lutmu.unit.netlist import concatenation
 from finn_lutmu.unit.resources import Parts, sum_parts
-from finn_lutmu.unit.sums import Operand
+from finn_lutmu.unit.sums import Operand, plan_sum
 
 
 class _Partial(NamedTuple):
@@ -79,13 +79,16 @@ class LutProducts(Products):
 
     def __init__(self, factors: Factors, array: Array) -> None:
         super().__init__(factors, array)
-        self._partials, lanes = _cheapest_partials(factors, array.target.amd)
-        self._groups = slices(array.simd, lanes)
-        self._roms = Counter(product(self._partials, (lanes for _, lanes in self._groups)))
-        operands = [partial.operand(lanes) for partial, lanes in self._roms.elements()]
+        self._partials, self._lanes = _cheapest_partials(factors, array.target.amd)
+        whole, rest = divmod(array.simd, self._lanes)
+        groups = [(lanes, n) for lanes, n in ((self._lanes, whole), (rest, 1)) if lanes and n]
+        self._roms = {(partial, lanes): n for partial in self._partials for lanes, n in groups}
+        operands = Counter[Operand]()
+        for (partial, lanes), count in self._roms.items():
+            operands[partial.operand(lanes)] += count
         target, readers = array.target, len(self._partials) * (1 if array.depthwise else array.pe)
         looked_up = target.after(array.start, target.spread(2 * readers) + target.luts())
-        self._plan = plan_of(operands, target, looked_up)
+        self._plan = plan_sum(tuple(sorted(operands.items())), ANY_WIDTH, target, looked_up)
         self.ready = self._plan.ready
 
     def parts(self) -> Parts:
@@ -94,8 +97,9 @@ class LutProducts(Products):
             count * roms.lut_rom(partial.rows(lanes), partial.operand(lanes).bits, amd).luts
             for (partial, lanes), count in self._roms.items()
         )
-        tables = Counter({"cells" if amd else "partial_product": pe * luts})
-        return tables + sum_parts([self._plan] * pe)
+        parts = sum_parts([self._plan], pe)
+        parts["cells" if amd else "partial_product"] += pe * luts
+        return parts
 
     def bases(self, weights: np.ndarray) -> np.ndarray:
         stored, bases = self._factors.stored(weights), np.zeros(weights.shape[1], np.int64)
@@ -109,7 +113,9 @@ class LutProducts(Products):
         sums = []
         for column in range(self._array.pe):
             terms = []
-            for partial, (first, lanes) in product(self._partials, self._groups):
+            for partial, (first, lanes) in product(
+                self._partials, slices(self._array.simd, self._lanes)
+            ):
                 address = []
                 for lane in range(first, first + lanes):
                     address.append(self._input(inputs, lane, column, *partial.input))

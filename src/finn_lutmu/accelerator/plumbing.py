@@ -53,7 +53,7 @@ class Fifo(Buffer):
 
     def parts(self) -> Parts:
         if self.size <= 2:
-            return Counter(control=2 * self.size)
+            return Counter(control=2 * self.size, ff=self.size * self.inputs[0].width)
         bits = (self.size - 2).bit_length()
         memory = ram_parts(2**bits, self.inputs[0].width, self.allows_block_ram)
         return memory + Counter(control=10 + 2 * bits)
@@ -115,7 +115,7 @@ class Merge(Stage):
         return {"WIDTH": self.inputs[0].width, "PARTS": self._parts}
 
     def parts(self) -> Parts:
-        return Counter(control=2 + counter_luts(self._parts))
+        return Counter(control=2 + counter_luts(self._parts), ff=self.outputs[0].width)
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
         (source,), (target,) = inputs, outputs

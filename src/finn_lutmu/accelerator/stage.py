@@ -9,8 +9,8 @@ import numpy as np
 from qonnx.core.datatype import BaseDataType, DataType
 
 from finn_lutmu.accelerator.timing import NO_RULE, Series, Timing
+from finn_lutmu.design.cost import LUTS_PER_BRAM18
 from finn_lutmu.unit.core import wrapper
-from finn_lutmu.unit.parts import LUTS_PER_BRAM18
 from finn_lutmu.unit.resources import Parts, lut_ram_luts
 
 GROUPS = "units", "exact", "glue"
@@ -129,4 +129,4 @@ def ram_parts(words: int, width: int, allows_blocks: bool) -> Parts:
     luts = lut_ram_luts(words, width)
     blocks = min(math.ceil(words / (512 << k)) * math.ceil(width / (36 >> k)) for k in range(6))
     in_blocks = allows_blocks and blocks * LUTS_PER_BRAM18 < luts
-    return Counter(bram18=blocks) if in_blocks else Counter(cells=luts)
+    return Counter(bram18=blocks) if in_blocks else Counter(cells=luts, ff=width)

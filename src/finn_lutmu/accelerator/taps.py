@@ -52,6 +52,7 @@ class Taps(Stage):
         axis = self._axis
         counters = sum(map(counter_luts, (self._run, axis.steps, axis.stride)))
         parts = Counter(control=4 + counters + 3 * int(axis.in_padding.any(axis=0).sum()))
+        parts["ff"] = self.outputs[0].width
         for start, end in (*self._elastic, *self._rigid):
             length, is_elastic = (start - end) * self._run, start > 0
             if length > _LONGEST_REGISTER_LINE:
@@ -59,7 +60,7 @@ class Taps(Stage):
                 pointers = counter_luts(length) + 6 + 3 * length.bit_length() // 2
                 parts["control"] += counter_luts(length) + is_elastic * pointers
             else:
-                parts["control"] += is_elastic * 2 * length
+                parts.update(control=is_elastic * 2 * length, ff=length * self.inputs[0].width)
         return parts
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
@@ -111,7 +112,8 @@ class Pairs(Stage):
 
     def parts(self) -> Parts:
         bits = self._taps // 2 * self._channels * self.inputs[0].bits
-        return Counter(control=2, arithmetic=round(bits * (1 if self._sums else 1.6)))
+        kind = "arithmetic" if self._sums else "maximum"
+        return Counter({"control": 2, kind: bits, "ff": self.outputs[0].width})
 
     def state_rules(self, timing: Timing, inputs: list[Port], outputs: list[Port]) -> None:
         into_register(timing, inputs[0], outputs[0], np.arange(self.inputs[0].words))

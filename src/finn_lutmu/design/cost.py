@@ -23,6 +23,7 @@ class Cost:
     uram: int = 0  # only FINN's own nodes take any
     cycles: int = 0  # for a frame
     latency: int = 0  # by how many cycles it delays a frame's last word
+    parameter_bits: int = 0  # of weights, table entries and split values
 
     @classmethod
     def of(cls, figures: Mapping[str, Any]) -> "Cost":
@@ -51,4 +52,5 @@ class Cost:
             self.uram + other.uram,
             max(self.cycles, other.cycles),
             self.latency + other.latency,
+            self.parameter_bits + other.parameter_bits,
         )

@@ -1,6 +1,5 @@
 """What a folded partition takes: as the whole design in RTL, or else by FINN's estimates."""
 
-from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -12,8 +11,8 @@ from finn_lutmu.accelerator.plumbing import Buffer
 from finn_lutmu.accelerator.stage import NoHardware
 from finn_lutmu.design.cost import Cost
 from finn_lutmu.estimate.constraints import Constraints
-from finn_lutmu.graph.layers import display_name
-from finn_lutmu.graph.performance import cycles_by_node, finn_cost, hardware_ops
+from finn_lutmu.graph.layers import display_name, matrix_layers
+from finn_lutmu.graph.performance import cycles_by_node, hardware_ops, resources_of, work_of
 from finn_lutmu.unit.resources import cost_of, counter_luts
 
 _INSERTED = ("StreamingFIFO", "StreamingDataWidthConverter")
@@ -37,21 +36,30 @@ class Estimate:
         return max(self.layers.items(), key=lambda item: item[1].cycles)[0]
 
 
+def _without_cells(dataflow: ModelWrapper) -> dict[str, Cost]:
+    """Each node's cycles and parameters."""
+    ops, layers = hardware_ops(dataflow), {node.name for node in matrix_layers(dataflow)}
+    bits = {name: work_of(op)["parameter_bits"] for name, op in ops.items() if name in layers}
+    return {
+        name: Cost(cycles=cycles, parameter_bits=bits.get(name, 0))
+        for name, cycles in cycles_by_node(dataflow).items()
+    }
+
+
 def whole_estimate(dataflow: ModelWrapper, sized: bool = True) -> Estimate:
     """What `lutmu synth` would count. Unless they are `sized`, buffers are left out.
 
     Raises:
         NoHardware: if a node has no RTL.
     """
-    design, cells = assemble(dataflow, sized), defaultdict[str, Cost](Cost)
+    design, nodes = assemble(dataflow, sized), _without_cells(dataflow)
     for stage in design.stages:
         if not isinstance(stage, Buffer) or (sized and stage.size):
-            cells[stage.node] += cost_of(stage.parts())
-    nodes = {
-        name: replace(cells[name], cycles=cycles, latency=design.delays.get(name, 0))
-        for name, cycles in cycles_by_node(dataflow).items()
-        if name not in design.left_to_host
-    }
+            nodes[stage.node] += cost_of(stage.parts())
+    for name, delay in design.delays.items():
+        nodes[name] += Cost(latency=delay)
+    for name in design.left_to_host:
+        nodes.pop(name, None)
     # Each output has a counter for TLAST, which is no stage.
     markers = Cost(sum(counter_luts(stream.words) for stream in design.outputs.values()))
     total = replace(sum(nodes.values(), markers), latency=design.latency)
@@ -60,13 +68,10 @@ def whole_estimate(dataflow: ModelWrapper, sized: bool = True) -> Estimate:
 
 def finn_estimate(dataflow: ModelWrapper, part: str) -> Estimate:
     """FINN inserts FIFOs and converters only on its way to Vivado, so they never count."""
-    cycles = cycles_by_node(dataflow)
-    nodes = {
-        name: replace(
-            Cost() if name.startswith(_INSERTED) else finn_cost(op, part), cycles=cycles[name]
-        )
-        for name, op in hardware_ops(dataflow).items()
-    }
+    nodes = _without_cells(dataflow)
+    for name, op in hardware_ops(dataflow).items():
+        if not name.startswith(_INSERTED):
+            nodes[name] += Cost(**resources_of(op, part))
     return Estimate(sum(nodes.values(), Cost()), nodes, dataflow)
 
 

@@ -9,7 +9,7 @@ from finn_lutmu.accelerator.exact import ExactUnit, Style, Weights
 from finn_lutmu.accelerator.stage import Stream
 from finn_lutmu.design.cost import Cost
 from finn_lutmu.design.form import ExactForm
-from finn_lutmu.estimate.feeds import stream_area, unsigned, with_feed
+from finn_lutmu.estimate.feeds import likely_foldings, stream_area, unsigned, with_feed
 from finn_lutmu.unit.definition import Activation
 from finn_lutmu.unit.resources import cost_of
 from finn_lutmu.unit.shape import divisors
@@ -17,7 +17,6 @@ from finn_lutmu.unit.shape import divisors
 _SPREAD = 0.4  # of trained weights, as a share of the largest
 _LEAST_LUTS_PER_BIT = 0.45  # of what an adder tree takes in
 _DSP_REBATE = 8  # LUTs, so that no DSP is given up for nearly its worth in the scarcer cells
-_DEEPEST_RIVAL = 4  # folding, against which every shallower one may still be the cheaper
 
 
 class ExactChoice(NamedTuple):
@@ -55,28 +54,26 @@ def cheapest_exact(
     Folded, a layer multiplies in DSPs or in LUTs. Unfolded, its weights are constants in logic, and
     those that are zero cost nothing. Without `weights`, typical ones are priced.
     """
-    weights, size = weights or _typical_weights(form), form.inputs * form.outputs
+    weights = weights or _typical_weights(form)
 
-    def choice(simd: int, pe: int, max_dsp: int = style.max_dsp) -> ExactChoice:
-        tiles, holds_word = size // (simd * pe), simd == form.inputs
-        source = Stream(unsigned(form.input_bits), simd, 1 if holds_word else tiles)
-        unit = ExactUnit(source, weights, simd, pe, holds_word, style._replace(max_dsp=max_dsp))
+    def choice(steps: int, passes: int, style: Style = style) -> ExactChoice:
+        simd, pe, tiles = form.inputs // steps, form.outputs // passes, steps * passes
+        source = Stream(unsigned(form.input_bits), simd, 1 if steps == 1 else tiles)
+        unit = ExactUnit(source, weights, simd, pe, steps == 1, style)
         own = cost_of(unit.parts(), tiles * form.vectors, unit.latency)
-        passes, blocks = 1 if holds_word else unit.passes, style.ram_style != "distributed"
-        cost = with_feed(own, form, simd, passes, cycles, blocks)
+        reads, blocks = 1 if steps == 1 else passes, style.ram_style != "distributed"
+        cost = with_feed(own, form, simd, reads, cycles, blocks)
         streams = stream_area(form, source.width, unit.outputs[0].width)
         rank = cost.area + streams - _DSP_REBATE * cost.dsp
-        return ExactChoice(rank, simd, pe, max_dsp, cost)
+        return ExactChoice(rank, simd, pe, style.max_dsp, cost)
 
     foldings = product(divisors(form.inputs), divisors(form.outputs))
-    tiles = {(simd, pe): size // (simd * pe) for simd, pe in foldings}
-    tiles = {key: count for key, count in tiles.items() if 1 < count <= cycles // form.vectors}
-    deepest = max(tiles.values(), default=0)
-    near = [key for key, count in tiles.items() if 2 * count > deepest or deepest <= _DEEPEST_RIVAL]
-    options = sorted((choice(*key) for key in near), key=lambda option: option.rank)[:1]
+    _, *folded = likely_foldings(foldings, cycles // form.vectors)
+    options = sorted(choice(*folding) for folding in folded)[:1]
     if options and options[0].cost.dsp:
-        options.append(choice(options[0].simd, options[0].pe, 0))
-    least = _LEAST_LUTS_PER_BIT * size * form.density * form.input_bits
+        best = form.inputs // options[0].simd, form.outputs // options[0].pe
+        options.append(choice(*best, style._replace(max_dsp=0)))
+    least = _LEAST_LUTS_PER_BIT * form.inputs * form.outputs * form.density * form.input_bits
     if all(least < option.rank for option in options):
-        options.append(choice(form.inputs, form.outputs))
+        options.append(choice(1, 1))
     return min(options, key=lambda option: option.rank)

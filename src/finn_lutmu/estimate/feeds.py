@@ -1,6 +1,7 @@
-"""What it costs to bring a layer its vectors: line buffers, converters and repeats."""
+"""What both kinds of layer share: the stages that feed them, and the foldings worth a price."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -13,6 +14,8 @@ from finn_lutmu.accelerator.windows import Reread, Window
 from finn_lutmu.design.cost import Cost
 from finn_lutmu.design.form import Axis, Form
 from finn_lutmu.unit.resources import Parts, cost_of
+
+_FOLDING_RANGE = 2
 
 
 @lru_cache(maxsize=64)
@@ -67,3 +70,16 @@ def stream_area(form: Form, input_width: int, output_width: int) -> int:
     """Wide streams are paid for again in the converters and FIFOs between layers."""
     pixel_width = form.inputs // form.window_positions * form.input_bits
     return (min(input_width, pixel_width) + output_width) // 2
+
+
+def likely_foldings(possible: Iterable[tuple[int, int]], most: int) -> list[tuple[int, int]]:
+    """Of these (steps, passes), those that are worth a price. All have at most `most` tiles, which
+    are steps times passes, unless none is that fast.
+
+    Logic shrinks with the tiles, so only the deepest for each number of passes can win, and none
+    that is much shallower than the deepest of all. The shallowest may turn memory into constants.
+    """
+    by_tiles = sorted(possible, key=math.prod)
+    fast = [one for one in by_tiles if math.prod(one) <= max(most, math.prod(by_tiles[0]))]
+    deepest, least = {one[1]: one for one in fast}.values(), math.prod(fast[-1]) / _FOLDING_RANGE
+    return sorted({*(one for one in deepest if math.prod(one) >= least), *fast[:1]})

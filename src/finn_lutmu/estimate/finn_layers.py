@@ -9,7 +9,7 @@ from qonnx.custom_op.registry import getCustomOp
 from finn_lutmu.design.cost import Cost
 from finn_lutmu.design.form import ExactForm
 from finn_lutmu.finn_compat import MAX_STREAM_BITS, OP_DOMAIN
-from finn_lutmu.graph.performance import finn_cost
+from finn_lutmu.graph.performance import resources_of
 from finn_lutmu.unit.shape import divisors
 
 _MOST_HLS_STEPS = 1024  # MW / SIMD, beyond which FINN refuses to generate an HLS MVAU
@@ -71,4 +71,4 @@ def mvau_cost(form: ExactForm, part: str, cycles: int, weight_width: int) -> Cos
     )
     op = getCustomOp(node)
     refold_mvau(op, cycles, weight_width)
-    return finn_cost(op, part)
+    return Cost(**resources_of(op, part), cycles=op.get_exp_cycles())

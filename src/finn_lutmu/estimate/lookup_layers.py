@@ -2,19 +2,21 @@
 
 import math
 from dataclasses import replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from finn_lutmu.design.cost import Cost
 from finn_lutmu.design.form import TableForm
-from finn_lutmu.estimate.feeds import stream_area, with_feed
+from finn_lutmu.estimate.feeds import likely_foldings, stream_area, with_feed
 from finn_lutmu.unit.resources import unit_cost
 from finn_lutmu.unit.shape import EncoderShape, UnitShape, divisors
 from finn_lutmu.unit.target import Target
 
 _MOST_PIECES = 1024  # into which Vitis HLS splits one dimension of an array
 _WIDEST_HLS_STREAM = 4096  # bits, in UG1399
-_FOLDING_RANGE = 4  # a folding this many times shallower than the deepest is seldom cheaper
+_LEAST_LUTS_PER_READ = 0.9  # of one entry in each cycle, and its share of the adders
 
 
 def _is_hard_for_hls(shape: UnitShape) -> tuple[bool, bool]:
@@ -36,23 +38,26 @@ def cheapest_folding(shape: UnitShape, cycles: int) -> UnitShape:
     A folded lane and column serve several connections and must be as wide as the widest, so a
     sparse unit may be cheapest with little folding or none, whatever the frame rate.
     """
-    foldings = [
-        (S * E, S, E)
-        for S in ([shape.fixed_S] if shape.fixed_S else divisors(shape.codebooks))
-        for E in ([shape.fixed_E] if shape.fixed_E else divisors(shape.outputs))
-    ]
-    candidates = [replace(shape, S=S, E=E) for _, S, E in foldings]
-    possible = [candidate for candidate in candidates if not candidate.folding_problem()]
-    if not possible:
-        return candidates[-1]
-    ranks = [(max(option.cycles, cycles), _is_hard_for_hls(option)) for option in possible]
-    best = min(ranks)
-    fit = [option for option, rank in zip(possible, ranks, strict=True) if rank == best]
-    least = max(option.cycles for option in fit) / _FOLDING_RANGE
-    return min(
-        (option for option in fit if option.cycles >= least or option.S * option.E <= 2),
-        key=lambda o: fed_cost(o, cycles).area + stream_area(o, o.input_width, o.output_width),
-    )
+    all_S = [shape.fixed_S] if shape.fixed_S else divisors(shape.codebooks)
+    all_E = [shape.fixed_E] if shape.fixed_E else divisors(shape.outputs)
+    # Whether S can be built does not depend on E, nor the other way round.
+    last = replace(shape, S=all_S[-1], E=all_E[-1] // (1 if shape.fixed_E else shape.output_depth))
+    steps = [S for S in all_S if not replace(last, S=S).folding_problem()]
+    passes = [E for E in all_E if not replace(last, E=E).folding_problem()]
+    if not (steps and passes):
+        return last
+
+    def rank(option: UnitShape) -> tuple[Any, ...]:
+        streams = stream_area(option, option.input_width, option.output_width)
+        return _is_hard_for_hls(option), fed_cost(option, cycles).area + streams
+
+    foldings = likely_foldings(product(steps, passes), cycles // shape.vectors)
+    shallowest, *others = (replace(shape, S=S, E=E) for S, E in foldings)
+    ranks = [(rank(option), option) for option in others]
+    least = _LEAST_LUTS_PER_READ * shape.density * shallowest.lanes * shallowest.columns
+    if all(any(is_hard) or least < area for (is_hard, area), _ in ranks):
+        ranks.append((rank(shallowest), shallowest))
+    return min(ranks, key=lambda pair: pair[0])[1]
 
 
 def likely_shapes(form: TableForm, target: Target) -> list[UnitShape]:

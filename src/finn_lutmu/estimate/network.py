@@ -3,7 +3,7 @@
 import copy
 import tempfile
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from finn.transformation.fpgadataflow.specialize_layers import SpecializeLayers
@@ -121,4 +121,4 @@ def count_near_budget(
         manifest = read_manifest(folder)
         assert manifest is not None
         cells = count_design(folder, manifest)
-    return Cost.of(cells | {"cycles": estimate.total.cycles, "latency": estimate.total.latency})
+    return Cost.of(asdict(estimate.total) | cells)

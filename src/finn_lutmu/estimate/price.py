@@ -18,6 +18,10 @@ def price(form: ExactForm | TableForm, constraints: Constraints) -> Cost:
     That includes its thresholds and its window, but no FIFO. A table is priced as pruned: it takes
     in only what its trees read. Without thresholds, the outputs are as wide as the sums need.
     """
+    return replace(_cells(form, constraints), parameter_bits=form.parameter_bits)
+
+
+def _cells(form: ExactForm | TableForm, constraints: Constraints) -> Cost:
     cycles, style, is_rtl = constraints.cycles, constraints.style, constraints.backend == "rtl"
     if isinstance(form, ExactForm):
         if is_rtl:

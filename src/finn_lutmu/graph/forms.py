@@ -21,14 +21,16 @@ def form_of(layer: MatrixOp) -> ExactForm | TableForm:
         return exact_form(layer)
     assert isinstance(layer, LookupLayer)
     shape = shape_of(layer)
-    form = TableForm(**{field.name: getattr(shape, field.name) for field in fields(TableForm)})
-    return replace(form, density=shape.reads / (shape.codebooks * shape.outputs))
+    return TableForm(**{field.name: getattr(shape, field.name) for field in fields(TableForm)})
 
 
 def shape_of(layer: LookupLayer) -> UnitShape:
     """With its window, and the folding that the options have fixed."""
     fixed = {key: read_note(layer.node, key, 0) for key in ("fixed_S", "fixed_E")}
-    return replace(getCustomOp(layer.node).unit_shape(), window=_window_of(layer), **fixed)
+    shape = getCustomOp(layer.node).unit_shape()
+    return replace(
+        shape, window=_window_of(layer), density=(shape.widths > 0).mean().item(), **fixed
+    )
 
 
 def exact_form(layer: ExactLayer) -> ExactForm:

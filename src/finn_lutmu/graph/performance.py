@@ -1,13 +1,13 @@
 """The cycles and FINN's estimates for the specialised nodes of a graph."""
 
 import math
+import re
 from typing import Any
 
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
-from finn_lutmu.design.cost import Cost
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.axes import axes_of, cycles_in_turn, cycles_whole
 from finn_lutmu.graph.layers import matrix_layers, read_note
@@ -72,5 +72,34 @@ def resources_of(op: Any, part: str) -> dict[str, int]:
     return {ours: round(estimate[finns]) for ours, finns in RESOURCE_KEYS.items()}
 
 
-def finn_cost(op: Any, part: str) -> Cost:
-    return Cost(**resources_of(op, part), cycles=cycles_of(op))
+def _counted(op: Any, *prefixes: str) -> list[tuple[int, list[int]]]:
+    """FINN's counts, each with the widths in its key, such as op_mac_4bx4b or param_weight_4b."""
+    return [
+        (int(count), [int(width) for width in re.findall(r"(\d+)b", key)])
+        for key, count in op.get_op_and_param_counts().items()
+        if key.startswith(prefixes)
+    ]
+
+
+def work_of(op: Any) -> dict[str, int]:
+    """A matrix layer's operations for one frame, and the bits that it stores, reads and adds."""
+    stored = sum(n * widths[0] for n, widths in _counted(op, "param_weight", "param_split"))
+    if is_a(op.onnx_node, LookupLayer):
+        shape, products = op.unit_shape(), 0
+        additions, stored = shape.vectors * shape.reads, stored + shape.table_size_bits
+        read = added = shape.vectors * int(shape.widths.sum())
+    else:
+        (products, widths), (_, (bits,)) = (
+            _counted(op, "op_mac")[0],
+            _counted(op, "param_weight")[0],
+        )
+        # A 1-bit factor adds nothing to the width of a product.
+        added = products * (max(widths) if min(widths) == 1 else sum(widths))
+        additions, read = products, products * bits
+    return {
+        "multiplications": products,
+        "additions": additions,
+        "parameter_bits": stored,
+        "bits_read": read,
+        "adder_bits": added,
+    }

@@ -1,10 +1,8 @@
 """The content of report/lutmu.json. docs/report.md describes it."""
 
 import math
-import re
 from typing import Any
 
-import numpy as np
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
@@ -28,8 +26,8 @@ from finn_lutmu.graph.performance import (
     cycles_of,
     hardware_ops,
     resources_of,
+    work_of,
 )
-from finn_lutmu.unit.shape import UnitShape
 
 _INSERTED = ("StreamingFIFO", "StreamingDataWidthConverter")
 _UNIT_KEYS = (
@@ -71,61 +69,22 @@ def _ops_by_layer(dataflow: ModelWrapper) -> dict[str, Any]:
     return {display_name(op.onnx_node): op for op in ops if read_note(op.onnx_node, "layer")}
 
 
-def _counted(op: Any, *prefixes: str) -> list[tuple[int, list[int]]]:
-    """FINN's counts, each with the widths in its key, such as op_mac_4bx4b or param_table_4b."""
-    return [
-        (int(count), [int(width) for width in re.findall(r"(\d+)b", key)])
-        for key, count in op.get_op_and_param_counts().items()
-        if key.startswith(prefixes)
-    ]
-
-
-def _addend_bits(widths: list[int]) -> int:
-    """The width of a table entry, or of a product. A 1-bit factor adds nothing to it."""
-    return max(widths) if min(widths) == 1 else sum(widths)
-
-
-def _entry_widths(shape: UnitShape) -> np.ndarray:
-    """(codebooks, outputs): the bits of each connection's entries, and 0 where there is none."""
-    dense = np.full((shape.codebooks, shape.outputs), shape.table_bits)
-    return dense if shape.entry_bits is None else shape.entry_bits.astype(np.int64)
-
-
 def _costs(op: Any, part: str) -> dict[str, Any]:
     """What one matrix layer takes for one frame."""
-    added, stored = _counted(op, "op_mac", "op_add"), _counted(op, "param_weight", "param_table")
-    additions = sum(count for count, _ in added)
-    adder_bits = sum(count * _addend_bits(widths) for count, widths in added)
-    parameter_bits = sum(n * widths[0] for n, widths in stored + _counted(op, "param_split"))
-    if class_of(op.onnx_node) is LookupLayer:  # FINN's counts have one width for all entries
-        shape, widths = op.unit_shape(), _entry_widths(op.unit_shape())
-        spared = int((shape.table_bits - widths[widths > 0]).sum())
-        parameter_bits -= shape.leaves * spared
-        adder_bits -= shape.vectors * spared
-    weight_bits = sum(additions * widths[0] for _, widths in _counted(op, "param_weight"))
-    return {
-        "cycles": cycles_of(op),
-        "multiplications": sum(count for count, _ in _counted(op, "op_mac")),
-        "additions": additions,
-        "parameter_bits": parameter_bits,
-        "bits_read": weight_bits or adder_bits,  # a LUT-MU adds each entry that it reads
-        "adder_bits": adder_bits,
-        "resources": {**resources_of(op, part), "source": "estimate"},
-    }
+    resources = {**resources_of(op, part), "source": "estimate"}
+    return {"cycles": cycles_of(op), **work_of(op), "resources": resources}
 
 
 def _unit_entries(node: onnx.NodeProto, op: Any) -> dict[str, Any]:
     if class_of(node) is not LookupLayer:
         return dict.fromkeys(_UNIT_KEYS)
     shape = op.unit_shape()
-    widths = _entry_widths(shape)
-    reads = int(np.count_nonzero(widths))
     return {
         "codebooks": shape.codebooks,
         "tree_depth": shape.depth,
         "table_bits": shape.table_bits,
-        "reads": reads,
-        "entry_bits": int(widths.sum()) / max(reads, 1),
+        "reads": shape.reads,
+        "entry_bits": int(shape.widths.sum()) / max(shape.reads, 1),
         "S": shape.S,
         "E": shape.E,
         "ram_style": shape.ram_style,

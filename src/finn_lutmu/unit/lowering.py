@@ -4,13 +4,14 @@ The RTL, the HLS parameters, the cost model, folding and the timing model all re
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from finn_lutmu.unit import roms
+from finn_lutmu.unit.roms import Rom, block_rom, lut_rom, lut_rom_delay, mux_levels
 from finn_lutmu.unit.shape import EncoderShape, UnitShape
 from finn_lutmu.unit.sums import Operand, SumPlan, plan_sum
 from finn_lutmu.unit.target import Target, Time
@@ -33,7 +34,7 @@ def search_delays(target: Target, depth: int, bits: int, sets: int) -> list[floa
     """Of each level of a lutmu_search, and of one LUT and a register's input behind it."""
     compare = target.chain(bits + 1) if bits > _NARROW_BITS else target.luts()
     bounds = (sets << level for level in range(depth))
-    levels = [compare + (nodes > 1) * roms.lut_rom_delay(nodes, bits, target) for nodes in bounds]
+    levels = [compare + (nodes > 1) * lut_rom_delay(nodes, bits, target) for nodes in bounds]
     return [*levels, target.luts()]
 
 
@@ -64,7 +65,7 @@ class Table(NamedTuple):
     """One ROM, with a read port for each of its lanes."""
 
     lanes: tuple[int, ...]
-    rom: roms.Rom
+    rom: Rom
 
 
 @dataclass(frozen=True)
@@ -80,14 +81,12 @@ class Lowering:
     def widths(self) -> np.ndarray:
         """(lanes, columns): the widest entry that ever passes from a lane to a column, or 0."""
         shape = self.shape
-        if shape.entry_bits is None:
-            return np.broadcast_to(shape.table_bits, (shape.lanes, shape.columns))
-        return shape.entry_bits.reshape(shape.S, shape.lanes, shape.E, -1).max(axis=(0, 2))
+        return shape.widths.reshape(shape.S, shape.lanes, shape.E, -1).max(axis=(0, 2))
 
     @cached_property
     def row_widths(self) -> list[int]:
         """Of each lane's ROM."""
-        if self.shape.entry_bits is None:
+        if self.shape.entry_bits is None:  # here and in `sums`, folding gains from a shortcut
             return [self.shape.columns * self.shape.table_bits] * self.shape.lanes
         return self.widths.sum(axis=1, dtype=np.int64).tolist()
 
@@ -96,32 +95,37 @@ class Lowering:
         """Of one lane's table: its address is (pass * S + step) * leaves + code."""
         return self.shape.S * self.shape.E * self.shape.leaves
 
-    def tables_in(self, block_ram: bool) -> list[Table]:
-        """In block RAM, two lanes of about one width share a ROM. Unread lanes have none."""
-        widths, amd = self.row_widths, self.shape.target.amd
-        read = [lane for lane, width in enumerate(widths) if width]
-        if not block_ram:
-            sized = {width: roms.lut_rom(self.rows, width, amd) for width in {*widths}}
-            return [Table((lane,), sized[widths[lane]]) for lane in read]
-        read.sort(key=lambda lane: -widths[lane])
-        pairs = (tuple(read[first : first + 2]) for first in range(0, len(read), 2))
-        return [
-            Table(lanes, roms.block_rom(len(lanes) * self.rows, widths[lanes[0]], len(lanes)))
-            for lanes in pairs
-        ]
+    def _rom(self, width: int, ports: int, block_ram: bool) -> Rom:
+        if block_ram:
+            return block_rom(ports * self.rows, width, ports)
+        return lut_rom(self.rows, width, self.shape.datapath == "amd")
+
+    def _roms_in(self, block_ram: bool) -> list[tuple[Rom, int]]:
+        widths, ports = sorted(filter(None, self.row_widths), reverse=True), 1 + block_ram
+        full = len(widths) // ports * ports
+        counts = Counter(widths[:full:ports]).items()
+        rest = [(self._rom(width, 1, block_ram), 1) for width in widths[full:]]
+        return [(self._rom(width, ports, block_ram), count) for width, count in counts] + rest
 
     @cached_property
-    def tables(self) -> list[Table]:
-        """`auto` takes the cheaper memory."""
-        style = self.shape.ram_style
-        if style != "auto":
-            return self.tables_in(style != "distributed")
-        options = map(self.tables_in, (False, True))
-        return min(options, key=lambda tables: sum(table.rom.cost for table in tables))
+    def roms(self) -> list[tuple[Rom, int]]:
+        """Those of `tables`, each with how often it occurs. `auto` takes the cheaper memory."""
+        kinds = {"auto": (False, True), "distributed": (False,)}.get(self.shape.ram_style, (True,))
+        return min(map(self._roms_in, kinds), key=lambda own: sum(r.cost * n for r, n in own))
 
     @property
     def block_ram(self) -> bool:
-        return any(table.rom.bram18 for table in self.tables[:1])
+        return any(rom.bram18 for rom, _ in self.roms)
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        """In block RAM, two lanes of about one width share a ROM. Unread lanes have none."""
+        widths, ports = self.row_widths, 1 + self.block_ram
+        read = [lane for lane, width in enumerate(widths) if width]
+        if self.block_ram:
+            read.sort(key=lambda lane: -widths[lane])
+        groups = (tuple(read[first : first + ports]) for first in range(0, len(read), ports))
+        return [Table(own, self._rom(widths[own[0]], len(own), self.block_ram)) for own in groups]
 
     @cached_property
     def encoder_cycles(self) -> tuple[int, ...]:
@@ -129,7 +133,7 @@ class Lowering:
         shape, target = self.shape, self.shape.target
         if shape.input_bits == 1 or shape.has_constant_splits:
             return 0, 0
-        allocator = target.luts(roms.mux_levels(shape.allocator_choices))
+        allocator = target.luts(mux_levels(shape.allocator_choices))
         depth = 1 if shape.by_level else shape.depth
         delays = search_delays(target, depth, shape.input_bits, shape.tree_steps)
         return target.schedule(Time(0, target.arrival.ns + allocator), delays)[0]
@@ -137,8 +141,7 @@ class Lowering:
     @cached_property
     def rows_ready(self) -> Time:
         """The tables are addressed from a register behind the encoders."""
-        different = {table.rom for table in self.tables}
-        cycles, ns = max((rom.ready(self.shape.target) for rom in different), default=Time())
+        cycles, ns = max((rom.ready(self.shape.target) for rom, _ in self.roms), default=Time())
         return Time(self.address_cycles + cycles, ns)
 
     @property

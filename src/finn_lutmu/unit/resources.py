@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from finn_lutmu.design.cost import Cost
@@ -37,6 +37,9 @@ LUTS_PER_PART = {
     "window_control": 1.0,
     "word_mux": 1.0,
     "arithmetic": 1.0,
+    "maximum": 1.6,
+    "argmax": 1.0,
+    "float_order": 1.0,
 }
 
 
@@ -91,16 +94,19 @@ def priced(parts: Parts) -> Resources:
 def cost_of(parts: Parts, cycles: int = 0, latency: int = 0) -> Cost:
     """Parts may also count "cells", "ff", "bram18", "dsp" and "carry4"."""
     luts = sum(LUTS_PER_PART.get(part, 0) * count for part, count in parts.items())
-    cells = (parts[kind] for kind in ("ff", "bram18", "dsp", "carry4"))
-    return Cost(parts["cells"] + round(luts), *cells, cycles=cycles, latency=latency)
+    ff = parts["ff"] + parts["control"] + parts["window_control"]
+    cells = parts["cells"] + round(luts), ff, parts["bram18"], parts["dsp"], parts["carry4"]
+    return Cost(*cells, cycles=cycles, latency=latency)
 
 
-def sum_parts(plans: Iterable[SumPlan]) -> Parts:
-    parts = Parts()
+def sum_parts(plans: Sequence[SumPlan], copies: int = 1, cycles: int = 0) -> Parts:
+    """Of so many copies of these sums, whose results are held back until cycle `cycles`."""
+    luts = carry4 = ff = 0
     for plan in plans:
-        parts["cells" if plan.target.amd else "adder"] += plan.luts
-        parts["carry4"] += plan.carry4
-    return parts
+        waiting = max(0, cycles - plan.ready.cycles) * (1 if plan.decides else plan.width)
+        luts, carry4, ff = luts + plan.luts, carry4 + plan.carry4, ff + plan.ff + waiting
+    kind = "cells" if plans[0].target.amd else "adder"
+    return Parts({kind: copies * luts, "carry4": copies * carry4, "ff": copies * ff})
 
 
 def lut_ram_luts(words: int, width: int) -> int:
@@ -119,15 +125,21 @@ def counter_luts(count: int) -> int:
 def queue_parts(places: int, width: int) -> Parts:
     """Those of a lutmu_output."""
     if places <= 2:
-        return Counter(control=2 + 3 * places)
-    return Counter(control=6 + 2 * (places - 1).bit_length(), cells=lut_ram_luts(places, width))
+        return Counter(control=2 + 3 * places, ff=places * width)
+    control = 6 + 2 * (places - 1).bit_length()
+    return Counter(control=control, cells=lut_ram_luts(places, width), ff=width)
 
 
-def search_parts(target: Target, ways: int, depth: int, bits: int, sets: int) -> Parts:
-    """Those of a lutmu_search, whose levels each compare with one of `nodes` bounds."""
-    parts = Counter(control=counter_luts(sets))
-    for nodes in (sets << level for level in range(depth)):
-        rom = lut_rom(nodes, bits).cost
+def search_parts(
+    target: Target, ways: int, cycles: Sequence[int], bits: int, sets: int, values: int = 1
+) -> Parts:
+    """Those of a lutmu_search with these CYCLES, in which each way reads so many values."""
+    parts, depth = Counter(control=counter_luts(sets)), len(cycles) - 1
+    for level in range(depth):
+        nodes, later = sets << level, min(values, depth - 1 - level)
+        if cycles[level + 1] > cycles[level]:
+            parts["ff"] += ways * (level + 1 + later * bits) + sets.bit_length()
+        rom = lut_rom(nodes, bits).cost  # each level compares with one of `nodes` bounds
         if bits <= 5:  # as one truth table, or else as a ROM and a comparator
             parts["narrow_comparator"] += ways * min(math.ceil(nodes * 2**bits / 64), rom + 2)
         elif nodes <= 2:
@@ -145,14 +157,23 @@ def offset_parts(target: Target, columns: int, passes: int, bits: int) -> Parts:
     return Counter(offset=luts, carry4=carry4, control=counter_luts(passes))
 
 
-def rom_parts(rom: Rom, amd: bool) -> Parts:
+def rom_parts(rom: Rom, target: Target, count: int = 1) -> Parts:
     """Small portable ROMs are left to logic mapping. All others take known cells."""
-    kind = "table" if rom.rows <= PAIRED_ROWS and not amd else "cells"
-    return Counter({kind: rom.luts, "table_mux": rom.mux_luts, "bram18": rom.bram18})
+    kind = "table" if rom.rows <= PAIRED_ROWS and not target.amd else "cells"
+    ff = rom.pieces * rom.width if rom.ready(target).cycles > 1 else 0
+    each = {kind: rom.luts, "table_mux": rom.mux_luts, "bram18": rom.bram18, "ff": ff}
+    return Parts({part: count * number for part, number in each.items()})
 
 
-def _encoder_parts(shape: UnitShape, lanes: int) -> Parts:
+def accumulator_parts(target: Target, columns: int, bits: int, adder_bits: int) -> Parts:
+    """Above the bits of what is added, only the carry chain has work."""
+    carry4 = columns * target.carry4(bits)
+    return Counter(accumulator=adder_bits, carry4=carry4, ff=2 * columns * bits + 4)
+
+
+def _encoder_parts(lowering: Lowering, lanes: int) -> Parts:
     """Of the lanes that are read."""
+    shape = lowering.shape
     code_bits, choices = lanes * shape.depth, shape.allocator_choices
     counts = shape.S, shape.S // shape.beats, shape.E, choices
     parts = Counter(
@@ -167,28 +188,30 @@ def _encoder_parts(shape: UnitShape, lanes: int) -> Parts:
         luts = round(sum(count * comparator_luts(bits) for bits, count in by_bits))
         parts["cells" if shape.target.amd else "constant_comparator"] += luts
     elif shape.input_bits > 1:
-        trees = (code_bits, 1) if shape.by_level else (lanes, shape.depth)
-        parts += search_parts(shape.target, *trees, shape.input_bits, shape.tree_steps)
+        ways, values = (code_bits, 1) if shape.by_level else (lanes, shape.depth)
+        sizes = shape.input_bits, shape.tree_steps, values
+        parts.update(search_parts(shape.target, ways, lowering.encoder_cycles, *sizes))
     return parts
 
 
-def _table_parts(lowering: Lowering) -> Parts:
-    shape, parts = lowering.shape, Parts()
-    for rom, count in Counter(table.rom for table in lowering.tables).items():
-        parts.update(
-            {part: count * each for part, each in rom_parts(rom, shape.target.amd).items()}
-        )
-    parts.update(sum_parts(lowering.sums))
+def _table_parts(lowering: Lowering, lanes: int) -> Parts:
+    shape, parts = lowering.shape, sum_parts(lowering.sums, cycles=lowering.back_end.sum_cycles)
+    for rom, count in lowering.roms:
+        parts.update(rom_parts(rom, shape.target, count))
     if parts["table"]:  # of each pair of entries, one shares its LUTs with the first adder
         operands = [(n // 2, bits) for plan in lowering.sums for (_, bits), n in plan.operands]
         parts["table"] = max(0, parts["table"] - sum(pairs * bits for pairs, bits in operands))
     if shape.S > 1:
-        parts["accumulator"] = sum(plan.width for plan in lowering.sums)
-        parts["carry4"] += shape.columns * shape.target.carry4(shape.accumulator_bits)
+        added = sum(plan.width for plan in lowering.sums)
+        parts.update(accumulator_parts(shape.target, shape.columns, shape.accumulator_bits, added))
     parts["control"] = counter_luts(shape.S * shape.E) + 2 * counter_luts(shape.S)
-    if shape.S > 1 and shape.E > 1:  # a multiplexer, and a shift register past three steps
-        code_bits = shape.depth * sum(map(bool, lowering.row_widths))
-        parts["replay"] = code_bits * (1 + math.ceil((shape.S - 3) / 32))
+    ring = shape.S if shape.E > 1 else 1
+    codes = shape.depth * lanes
+    if shape.S == 1 and (shape.input_bits == 1 or shape.comparison_bits):  # equal bits share one
+        codes = min(codes, sum(shape.comparison_bits) or shape.inputs)
+    parts["ff"] += codes * (ring if ring <= 3 else 1)
+    if ring > 1:  # a multiplexer, and a shift register past three steps
+        parts["replay"] = codes * (1 + math.ceil((ring - 3) / 32))
     return parts
 
 
@@ -197,13 +220,16 @@ def count_parts(lowering: Lowering) -> Parts:
     shape = lowering.shape
     parts = queue_parts(lowering.queue.places, shape.output_width)
     if isinstance(shape, EncoderShape):
-        return parts + _encoder_parts(shape, shape.lanes)
-    parts += _encoder_parts(shape, sum(map(bool, lowering.row_widths))) + _table_parts(lowering)
+        return parts + _encoder_parts(lowering, shape.lanes)
+    lanes = shape.lanes - lowering.row_widths.count(0)
+    parts.update(_encoder_parts(lowering, lanes))
+    parts.update(_table_parts(lowering, lanes))
     if not shape.threshold_steps:
-        parts += offset_parts(shape.target, shape.columns, shape.E, shape.output_bits)
+        parts.update(offset_parts(shape.target, shape.columns, shape.E, shape.output_bits))
     elif lowering.search_levels and not shape.starts_at_threshold:
-        ways, levels = shape.columns // shape.output_depth, lowering.search_levels
-        parts += search_parts(shape.target, ways, levels, shape.accumulator_bits, shape.E)
+        ways, cycles = shape.columns // shape.output_depth, lowering.back_end.search
+        sizes = shape.accumulator_bits, shape.E, shape.output_depth
+        parts.update(search_parts(shape.target, ways, cycles, *sizes))
     return parts
 
 

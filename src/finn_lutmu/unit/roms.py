@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from finn_lutmu.unit.parts import LUTS_PER_BRAM18
+from finn_lutmu.design.cost import LUTS_PER_BRAM18
 from finn_lutmu.unit.target import Target, Time
 
 LUTS_IN_A_BRAM18 = 288  # that hold as much as a full block

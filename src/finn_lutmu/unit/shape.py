@@ -93,17 +93,19 @@ class UnitShape(TableForm):
         return self.vectors * self.S * self.E
 
     @property
+    def widths(self) -> np.ndarray:
+        """(codebooks, outputs): the bits of each connection's entries, or 0 if there is none."""
+        bits = self.table_bits if self.entry_bits is None else self.entry_bits
+        return np.broadcast_to(bits, (self.codebooks, self.outputs))
+
+    @property
     def table_size_bits(self) -> int:
-        if self.entry_bits is not None:
-            return self.leaves * int(self.entry_bits.sum())
-        return self.codebooks * self.leaves * self.outputs * self.table_bits
+        return self.leaves * int(self.widths.sum())
 
     @property
     def reads(self) -> int:
         """Table entries that are added up for one vector."""
-        if self.entry_bits is not None:
-            return int(np.count_nonzero(self.entry_bits))
-        return self.codebooks * self.outputs
+        return int(np.count_nonzero(self.widths))
 
     def word_cycles(self) -> tuple[np.ndarray, np.ndarray]:
         """With no stall: when each input word of a frame is taken, and each output's last step."""

@@ -35,6 +35,7 @@ class SumPlan(NamedTuple):
     levels: tuple[compressor.Level, ...] = ()  # of counters, in the AMD form
     registers: tuple[bool, ...] = ()  # whether one stands before each level, in either form
     ready: Time = Time()
+    ff: int = 0
 
 
 class TreeNode(NamedTuple):
@@ -68,10 +69,17 @@ def strings_of(level: compressor.Level, target: Target) -> list[list[int]]:
     return compressor.strings(level, _STRING_PLACES[target.cells.slice_luts])
 
 
-def _adder_tree(plan: SumPlan) -> tuple[SumPlan, list[float]]:
+class _Step(NamedTuple):
+    """One level of a sum."""
+
+    bits: int  # that enter it or pass it by
+    delay: float
+
+
+def _adder_tree(plan: SumPlan) -> tuple[SumPlan, list[_Step]]:
     """Neighbours are added in pairs."""
     width, target = plan.width, plan.target
-    nodes, luts, carry4, delays = tree_leaves(plan.operands), 0, 0, []
+    nodes, luts, carry4, steps = tree_leaves(plan.operands), 0, 0, []
     while len(nodes) > 1:
         pairs = list(zip(nodes[::2], nodes[1::2], strict=False))
         # Only where two operands meet does a bit take a LUT.
@@ -80,37 +88,38 @@ def _adder_tree(plan: SumPlan) -> tuple[SumPlan, list[float]]:
         )
         places = [a.plus(b).top(width) - max(a.shift, b.shift) for a, b in pairs]
         carry4 += sum(map(target.carry4, places))
-        delays.append(target.chain(max(places)))
+        bits = sum(node.top(width) - node.shift for node in nodes)
+        steps.append(_Step(bits, target.chain(max(places))))
         nodes = [a.plus(b) for a, b in pairs] + nodes[2 * len(pairs) :]
     if plan.decides:
         luts += max(1, compressor.comparator_luts(width))
-        delays.append(target.chain(width))
-    return plan._replace(luts=luts, carry4=carry4), delays
+        steps.append(_Step(width, target.chain(width)))
+    return plan._replace(luts=luts, carry4=carry4), steps
 
 
-def _compressor(plan: SumPlan) -> tuple[SumPlan, list[float]]:
+def _compressor(plan: SumPlan) -> tuple[SumPlan, list[_Step]]:
     heap, target = heap_of(plan.operands), plan.target
     levels = (
         compressor.plan_comparison(heap) if plan.decides else compressor.plan_sum(heap, plan.width)
     )
-    carry4, delays = 0, []
+    carry4, steps, bits = 0, [], sum(heap)
     for level in levels:
         places = [max(3, sum(string)) for string in strings_of(level, target) if sum(string)]
         carry4 += sum(map(target.carry4, places))
         # A ternary adder's LUTs pass a carry of their own to the next rank's.
         is_ternary = any(counter.kind == "adder" and max(counter.takes) > 2 for counter in level)
-        delays.append(
-            target.luts(is_ternary) + max(map(target.chain, places), default=target.luts())
-        )
+        delay = target.luts(is_ternary) + max(map(target.chain, places), default=target.luts())
+        steps.append(_Step(bits, delay))
+        bits += sum(sum(counter.gives) - sum(counter.takes) for counter in level)
     luts = compressor.luts_of(levels)
-    return plan._replace(luts=luts, carry4=carry4, levels=tuple(levels)), delays
+    return plan._replace(luts=luts, carry4=carry4, levels=tuple(levels)), steps
 
 
 @lru_cache(maxsize=2**14)
 def _untimed(
     operands: Operands, most_bits: int, target: Target, decides: bool
-) -> tuple[SumPlan, list[float]]:
-    """A plan, and the delay of each of its levels."""
+) -> tuple[SumPlan, list[_Step]]:
+    """A plan, and its levels."""
     width = compressor.largest_sum(heap_of(operands)).bit_length()
     plan = SumPlan(operands, width if decides else min(width, most_bits), decides, target)
     return (_compressor if target.amd else _adder_tree)(plan) if operands else (plan, [])
@@ -135,11 +144,12 @@ def plan_sum(
         decides: Whether the result is only a comparison of the sum with a constant.
         fanout: How many sums read each operand.
     """
-    plan, delays = _untimed(operands, most_bits, target, decides)
-    delays = [first + target.spread(fanout) for first in delays[:1]] + delays[1:]
+    plan, steps = _untimed(operands, most_bits, target, decides)
+    delays = (step.delay + (not place) * target.spread(fanout) for place, step in enumerate(steps))
     cycles, ready = target.schedule(start, delays)
     registers = tuple(before < own for before, own in pairwise((start.cycles, *cycles)))
-    return plan._replace(registers=registers, ready=ready)
+    ff = sum(step.bits for step, held in zip(steps, registers, strict=True) if held)
+    return plan._replace(registers=registers, ready=ready, ff=ff)
 
 
 def operands_of(operands: Iterable[Operand]) -> Operands:
