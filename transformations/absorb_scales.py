@@ -2,43 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-import onnx
 from qonnx.core.datatype import DataType
 from qonnx.core.modelwrapper import ModelWrapper
-from qonnx.transformation.base import Transformation
 from qonnx.transformation.batchnorm_to_affine import BatchNormToAffine
 
-from finn_lutmu.finn_compat import OP_DOMAIN
+from finn_lutmu.graph.affine import scale_and_bias
 from finn_lutmu.graph.layers import source_name
-from finn_lutmu.graph.ops import class_of, is_a
+from finn_lutmu.graph.ops import class_of, describe, is_a
 from finn_lutmu.graph.ops.base import Op
 from finn_lutmu.graph.ops.elementwise import Arithmetic
 from finn_lutmu.graph.ops.quantisers import FARTHEST, MultiThreshold, farthest_beside
-from finn_lutmu.graph.ops.standard import (
-    AveragePool,
-    Convolution,
-    GlobalMean,
-    MaxPool,
-    Mean,
-    PlainProduct,
-)
+from finn_lutmu.graph.ops.standard import AveragePool, Convolution, MaxPool, Mean, PlainProduct
 from finn_lutmu.graph.ops.structural import Concat, Resize
-from finn_lutmu.graph.rewriter import TO_CHANNELS_FIRST, TO_CHANNELS_LAST, Rewriter, attribute_of
+from finn_lutmu.graph.rewriter import integer_type
+from finn_lutmu.graph.sweep import IN_FINN, Sweep, to_channels_first, to_channels_last
 from finn_lutmu.util.errors import LutmuError
-
-
-class AbsorbScales(Transformation):
-    """Leave only integer ops between the thresholds of a graph that has been through
-    step_qonnx_to_finn. Results stay the same, up to the rounding of the float ops removed.
-
-    A scale that cannot pass an op stays before it, as a Mul and an Add. At a join of two branches
-    with unequal scales that is an error, as no layer after it could run on integers.
-    """
-
-    def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
-        return _Sweep(model.transform(BatchNormToAffine())).run(), False
 
 
 @dataclass(frozen=True)
@@ -61,23 +42,47 @@ def _simplest(values: np.ndarray) -> np.ndarray:
     return np.asarray(values.flat[0]) if (values == values.flat[0]).all() else values
 
 
-def _unequal_scales(node: onnx.NodeProto, verb: str, *scales: np.ndarray) -> LutmuError:
+def _unequal_scales(op: Op, verb: str, *scales: np.ndarray) -> LutmuError:
     left, right = (f"{s.item():.6g}" if s.size == 1 else "one for each channel" for s in scales)
     return LutmuError(
-        f"layer {source_name(node)} {verb} branches with unequal scales ({left} and {right}), so "
-        "no layer after it can run on integers. End the branches in one shared activation "
+        f"layer {source_name(op.node)} {verb} branches with unequal scales ({left} and {right}), "
+        "so no layer after it can run on integers. End the branches in one shared activation "
         "quantiser, and export the model again."
     )
 
 
-class _Sweep:
-    def __init__(self, model: ModelWrapper) -> None:
-        self._model, self._out = model, Rewriter(model)
-        self._values: dict[str, _Scaled] = {}
-        self._applied: dict[str, str] = {}
+def _feeds_a_layer(op: Op) -> bool:
+    reached = set(op.outputs)
+    for node in op.model.graph.node:
+        if reached.intersection(node.input):
+            if is_a(node, Convolution, PlainProduct):
+                return True
+            reached.update(node.output)
+    return False
 
-    def run(self) -> ModelWrapper:
-        rules: dict[type[Op], Callable[[onnx.NodeProto, _Scaled], _Scaled | None]] = {
+
+def _lowest_level(op: Op) -> int:
+    """A signed quantiser is a count and then an Add. The hardware wants the Add inside."""
+    is_count = (op.attribute("out_scale", 1), op.attribute("out_bias", 0)) == (1, 0)
+    if not (is_count and len(op.readers) == 1 and op.readers[0].op_type == "Add"):
+        return 0
+    _, offset = scale_and_bias(describe(op.model, op.readers[0])) or (1, np.zeros(()))
+    return min(0, int(offset.item())) if offset.size == 1 and offset.item() % 1 == 0 else 0
+
+
+class AbsorbScales(Sweep[_Scaled]):
+    """Leave only integer ops between the thresholds of a graph that has been through
+    step_qonnx_to_finn. Results stay the same, up to the rounding of the float ops removed.
+
+    A scale that cannot pass an op stays before it, as a Mul and an Add. At a join of two branches
+    with unequal scales that is an error, as no layer after it could run on integers.
+    """
+
+    def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
+        return super().apply(model.transform(BatchNormToAffine()))
+
+    def rewrite(self, op: Op) -> _Scaled | None:
+        rules: dict[Any, Callable[[Any, _Scaled], _Scaled | None]] = {
             Arithmetic: self._arithmetic,
             MultiThreshold: self._thresholds,
             Convolution: self._convolution,
@@ -85,93 +90,50 @@ class _Sweep:
             MaxPool: self._max_pool,
             Resize: self._resize,
             Concat: self._concatenation,
-            **dict.fromkeys((GlobalMean, AveragePool, Mean), self._global_average),
+            (AveragePool, Mean): self._global_average,
         }
-        for node in self._model.graph.node:
-            rule = self._move if class_of(node).moves_values else rules.get(class_of(node))
-            if rule and (result := rule(node, self._value(node.input[0]))):
-                if len(self._model.find_consumers(node.output[0])) != 1:
-                    result = replace(result, weights=None)
-                self._values[node.output[0]] = result
-            else:
-                self._out.keep(node, [self._apply(name) for name in node.input])
-        return self._out.finish([self._apply(output.name) for output in self._model.graph.output])
+        matching = (rule for kind, rule in rules.items() if isinstance(op, kind))
+        rule = self._move if op.moves_values else next(matching, None)
+        result = rule(op, self._value(op.source)) if rule else None
+        return replace(result, weights=None) if result and len(op.readers) != 1 else result
+
+    def write(self, value: _Scaled) -> str:
+        name = value.raw
+        if not np.allclose(value.scale, 1, rtol=0, atol=1e-6):
+            name = self.with_constant("Mul", name, value.scale)
+        return self.with_constant("Add", name, value.bias) if value.bias.any() else name
 
     def _value(self, tensor: str) -> _Scaled:
-        integer = self._model.get_tensor_datatype(tensor).is_integer()
-        return self._values.get(tensor) or _Scaled(tensor, integer)
+        integer = self.model.get_tensor_datatype(tensor).is_integer()
+        return self.values.get(tensor) or _Scaled(tensor, integer)
 
-    def _apply(self, tensor: str) -> str:
-        """The old tensor itself, with its scale and bias as nodes."""
-        if tensor not in self._values:
-            return tensor
-        if tensor not in self._applied:
-            value = self._values[tensor]
-            name = value.raw
-            if not np.allclose(value.scale, 1, rtol=0, atol=1e-6):
-                name = self._out.with_constant("Mul", name, value.scale)
-            if value.bias.any():
-                name = self._out.with_constant("Add", name, value.bias)
-            self._applied[tensor] = name
-        return self._applied[tensor]
+    def _arithmetic(self, op: Arithmetic, x: _Scaled) -> _Scaled | None:
+        if op.node.domain or op.input_shape != op.output_shape:
+            return None
+        if op.adds_streams:
+            return self._join(op, x, self._value(op.inputs[1]))
+        if not (line := scale_and_bias(op)):
+            return None
+        scale, bias = (_simplest(np.array(part, ndmin=len(op.input_shape))) for part in line)
+        if any(part.size > 1 and part.size != part.shape[1] for part in (scale, bias)):
+            return None  # it varies within a channel
+        return replace(x, scale=_simplest(x.scale * scale), bias=_simplest(x.bias * scale + bias))
 
-    def _per_channel(self, name: str, rank: int) -> np.ndarray | None:
-        """A constant that varies along axis 1 at most, shaped to broadcast."""
-        values = self._model.get_initializer(name)
-        if values is None or values.ndim > rank:
-            return None
-        values = _simplest(values.reshape((1,) * (rank - values.ndim) + values.shape))
-        return values if values.size == 1 or values.size == values.shape[1] else None
-
-    def _arithmetic(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
-        op = Arithmetic(self._model, node)
-        if node.domain or not op.is_affine:
-            return None
-        first, second = node.input
-        if self._model.get_initializer(first) is not None:
-            if op.is_inverse:
-                return None
-            first, second, x = second, first, self._value(second)
-        shape = self._model.get_tensor_shape(node.output[0])
-        if self._model.get_tensor_shape(first) != shape:
-            return None
-        if self._model.get_initializer(second) is None:
-            return self._join(node, x, self._value(second)) if op.adds_streams else None
-        if (constant := self._per_channel(second, len(shape))) is None:
-            return None
-        if not op.multiplies:
-            return replace(x, bias=_simplest(x.bias + (-constant if op.is_inverse else constant)))
-        factor = 1 / constant if op.is_inverse else constant
-        return replace(x, scale=_simplest(x.scale * factor), bias=_simplest(x.bias * factor))
-
-    def _join(self, node: onnx.NodeProto, left: _Scaled, right: _Scaled) -> _Scaled | None:
+    def _join(self, op: Op, left: _Scaled, right: _Scaled) -> _Scaled | None:
         if np.allclose(left.scale, right.scale, rtol=1e-6, atol=0):
-            raw = self._out.emit_like(node, [left.raw, right.raw])
-            return _Scaled(
-                raw, left.integer and right.integer, left.scale, _simplest(left.bias + right.bias)
-            )
-        if not self._feeds_a_layer(node):
+            raw, bias = self.emit_like(op, [left.raw, right.raw]), _simplest(left.bias + right.bias)
+            return _Scaled(raw, left.integer and right.integer, left.scale, bias)
+        if not _feeds_a_layer(op):
             return None
-        raise _unequal_scales(node, "adds", left.scale, right.scale)
+        raise _unequal_scales(op, "adds", left.scale, right.scale)
 
-    def _feeds_a_layer(self, start: onnx.NodeProto) -> bool:
-        reached = set(start.output)
-        for node in self._model.graph.node:
-            if reached.intersection(node.input):
-                if is_a(node, Convolution, PlainProduct):
-                    return True
-                reached.update(node.output)
-        return False
-
-    def _thresholds(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
-        rank = len(self._model.get_tensor_shape(node.input[0]))
-        layout = attribute_of(node, "data_layout") or ("NWC" if rank == 3 else "NC")
-        if not x.uniform and layout[1] != "C":
+    def _thresholds(self, op: MultiThreshold, x: _Scaled) -> _Scaled | None:
+        if not x.uniform and op.channel_axis != 1:
             return None
         raw, scale, bias = x.raw, x.scale.reshape(-1, 1), x.bias.reshape(-1, 1)
         if (scale < 0).any():  # thresholds only rise, so those channels change sign before them
-            raw, scale = self._negate(x, np.where(x.scale < 0, -1, 1)), np.abs(scale)
-        limits = self._model.get_initializer(node.input[1]).astype(np.float32)
+            raw, scale = self._negate(x), np.abs(scale)
+        limits = op.constant(1).astype(np.float32)
         distance = limits - bias
         if x.integer:  # float32 rounds a value up to the threshold from halfway to the float below
             distance -= (limits - np.nextafter(limits, -np.inf)).astype(np.float64) / 2
@@ -183,84 +145,65 @@ class _Sweep:
         thresholds = thresholds.clip(-far, far)
         if x.integer:  # rounded while still in float64
             thresholds = np.ceil(thresholds)
-        changes, lowest = self._signed_output(node)
-        output = self._out.emit_like(node, [raw, self._out.constant(thresholds)], **changes)
-        integer = all(attribute_of(node, name, 0.0) % 1 == 0 for name in ("out_scale", "out_bias"))
+        lowest = _lowest_level(op)
+        kind = integer_type(lowest, lowest + limits.shape[1])
+        changes = {"out_bias": float(lowest), "out_dtype": kind.name} if lowest else {}
+        output = self.emit_like(op, [raw, self.constant(thresholds)], **changes)
+        integer = all(op.attribute(name, 0.0) % 1 == 0 for name in ("out_scale", "out_bias"))
         return _Scaled(output, integer, bias=np.asarray(-float(lowest)))
 
-    def _signed_output(self, node: onnx.NodeProto) -> tuple[dict[str, object], int]:
-        """A signed quantiser is a count and then an Add. The hardware wants the Add inside."""
-        readers = self._model.find_consumers(node.output[0])
-        plain = (attribute_of(node, "out_scale", 1), attribute_of(node, "out_bias", 0)) == (1, 0)
-        if not (plain and len(readers) == 1 and is_a(readers[0], Arithmetic)):
-            return {}, 0
-        add = Arithmetic(self._model, readers[0])
-        if not add.is_affine or add.multiplies or add.is_inverse:
-            return {}, 0
-        offset = self._model.get_initializer(readers[0].input[1])
-        if offset is None or offset.size != 1 or offset.item() % 1 or offset.item() >= 0:
-            return {}, 0
-        lowest = int(offset.item())
-        highest = lowest + self._model.get_tensor_shape(node.input[1])[1]
-        bits = max(2, max(-lowest - 1, highest).bit_length() + 1)
-        return {"out_bias": float(lowest), "out_dtype": f"INT{bits}"}, lowest
-
-    def _negate(self, x: _Scaled, signs: np.ndarray) -> str:
+    def _negate(self, x: _Scaled) -> str:
+        """The raw tensor, with another sign in the channels whose scale is negative."""
+        signs = np.where(x.scale < 0, -1, 1)
         if x.weights is None:
-            return self._out.with_constant("Mul", x.raw, signs, DataType["INT2"])
-        weights = self._model.get_initializer(x.weights)
+            return self.with_constant("Mul", x.raw, signs, DataType["INT2"])
+        weights = self.model.get_initializer(x.weights)
         # A convolution has its output channels first, and a MatMul last.
         weights = weights * (
             signs.reshape(-1, *[1] * (weights.ndim - 1)) if weights.ndim > 2 else signs.ravel()
         )
-        self._model.set_initializer(x.weights, weights.astype(np.float32))
-        kind = self._model.get_tensor_datatype(x.weights)
+        self.model.set_initializer(x.weights, weights.astype(np.float32))
+        kind = self.model.get_tensor_datatype(x.weights)
         if weights.max() > kind.max() or weights.min() < kind.min():
-            self._model.set_tensor_datatype(x.weights, DataType[f"INT{kind.bitwidth() + 1}"])
+            self.model.set_tensor_datatype(x.weights, DataType[f"INT{kind.bitwidth() + 1}"])
         return x.raw
 
-    def _layer(self, node: onnx.NodeProto, x: _Scaled, bias: np.ndarray) -> _Scaled:
-        kind = self._model.get_tensor_datatype(node.input[1])
-        weights = self._out.constant(self._model.get_initializer(node.input[1]), kind)
-        raw = self._out.emit_like(node, [x.raw, weights])
+    def _layer(self, op: Op, x: _Scaled, bias: np.ndarray) -> _Scaled:
+        kind = self.model.get_tensor_datatype(op.node.input[1])
+        weights = self.constant(op.constant(1), kind)
+        raw = self.emit_like(op, [x.raw, weights])
         return _Scaled(raw, x.integer and kind.is_integer(), x.scale, _simplest(bias), weights)
 
-    def _convolution(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
-        weights = self._model.get_initializer(node.input[1])
-        padded = any(attribute_of(node, "pads", [])) or "SAME" in attribute_of(node, "auto_pad", "")
-        if weights is None or len(node.input) > 2 or (padded and x.bias.any()):
+    def _convolution(self, op: Op, x: _Scaled) -> _Scaled | None:
+        weights = self.model.get_initializer(op.node.input[1])
+        padded = any(op.attribute("pads", [])) or "SAME" in op.attribute("auto_pad", "")
+        if weights is None or len(op.node.input) > 2 or (padded and x.bias.any()):
             return None
-        depthwise = attribute_of(node, "group", 1) == len(weights) and weights.shape[1] == 1
+        depthwise = op.attribute("group", 1) == len(weights) and weights.shape[1] == 1
         if not (x.uniform or depthwise):
             return None
         sums = weights.reshape(len(weights), -1).sum(axis=1, dtype=np.float64)
-        return self._layer(node, x, x.bias * sums.reshape(1, -1, *[1] * (weights.ndim - 2)))
+        return self._layer(op, x, x.bias * sums.reshape(1, -1, *[1] * (weights.ndim - 2)))
 
-    def _product(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
-        weights = self._model.get_initializer(node.input[1])
-        flat = len(self._model.get_tensor_shape(node.output[0])) == 2
-        if weights is None or not x.uniform or (x.bias.any() and not flat):
+    def _product(self, op: Op, x: _Scaled) -> _Scaled | None:
+        weights = self.model.get_initializer(op.node.input[1])
+        if weights is None or not x.uniform or (x.bias.any() and len(op.output_shape) != 2):
             return None
-        return self._layer(node, x, x.bias * weights.sum(axis=0, dtype=np.float64)[None])
+        return self._layer(op, x, x.bias * weights.sum(axis=0, dtype=np.float64)[None])
 
-    def _move(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
-        if not x.uniform:
+    def _move(self, op: Op, x: _Scaled) -> _Scaled | None:
+        return replace(x, raw=self.emit_on(op, x.raw), weights=None) if x.uniform else None
+
+    def _resize(self, op: Op, x: _Scaled) -> _Scaled | None:
+        if op.attribute("mode", "nearest") != "nearest" or op.input_shape[1] != op.output_shape[1]:
             return None
-        return replace(x, raw=self._out.emit_like(node, [x.raw, *node.input[1:]]), weights=None)
+        return replace(x, raw=self.emit_on(op, x.raw), weights=None)
 
-    def _resize(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
-        channels = {
-            self._model.get_tensor_shape(name)[1] for name in (node.input[0], node.output[0])
-        }
-        if attribute_of(node, "mode", "nearest") != "nearest" or len(channels) > 1:
-            return None
-        return replace(x, raw=self._out.emit_like(node, [x.raw, *node.input[1:]]), weights=None)
-
-    def _concatenation(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
+    def _concatenation(self, op: Op, x: _Scaled) -> _Scaled | None:
         """Unequal scales become one for each channel, which only thresholds can absorb."""
-        shapes = [self._model.get_tensor_shape(name) for name in node.input]
-        parts, rank = [self._value(name) for name in node.input], len(shapes[0])
-        if attribute_of(node, "axis") % rank != 1 or not all(part.integer for part in parts):
+        shapes = [self.model.get_tensor_shape(name) for name in op.node.input]
+        parts, rank = [self._value(name) for name in op.node.input], len(shapes[0])
+        if op.attribute("axis") % rank != 1 or not all(part.integer for part in parts):
             return None
 
         def side_by_side(values: list[np.ndarray]) -> np.ndarray:
@@ -268,46 +211,39 @@ class _Sweep:
             return _simplest(np.concatenate(list(map(np.broadcast_to, values, sizes)), axis=1))
 
         scale = side_by_side([part.scale for part in parts])
-        readers = self._model.find_consumers(node.output[0])
-        if (
-            scale.size > 1
-            and self._feeds_a_layer(node)
-            and any(class_of(r).is_matrix_layer or class_of(r).moves_values for r in readers)
-        ):
-            raise _unequal_scales(node, "joins", scale.min(), scale.max())
-        raw = self._out.emit_like(node, [part.raw for part in parts])
+        is_stuck = any(r.is_matrix_layer or r.moves_values for r in map(class_of, op.readers))
+        if scale.size > 1 and is_stuck and _feeds_a_layer(op):
+            raise _unequal_scales(op, "joins", scale.min(), scale.max())
+        raw = self.emit_like(op, [part.raw for part in parts])
         return _Scaled(raw, True, scale, side_by_side([part.bias for part in parts]))
 
-    def _max_pool(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
+    def _max_pool(self, op: Op, x: _Scaled) -> _Scaled | None:
         if (x.scale < 0).any():
             if x.weights is None:
                 return None
-            self._negate(x, np.where(x.scale < 0, -1, 1))
-        return _Scaled(self._out.emit_like(node, [x.raw]), x.integer, np.abs(x.scale), x.bias)
+            self._negate(x)
+        return _Scaled(self.emit_on(op, x.raw), x.integer, np.abs(x.scale), x.bias)
 
-    def _global_average(self, node: onnx.NodeProto, x: _Scaled) -> _Scaled | None:
+    def _global_average(self, op: Op, x: _Scaled) -> _Scaled | None:
         """Becomes FINN's sum over the image, with the division left in the scale."""
-        before, after = map(self._model.get_tensor_shape, (node.input[0], node.output[0]))
+        before, after = op.input_shape, op.output_shape
         if not (x.integer and len(before) == 4 and after in ([*before[:2], 1, 1], before[:2])):
             return None
-        _, channels, height, width = before
-        window = attribute_of(node, "kernel_shape", [height, width])
-        if window != [height, width] or any(attribute_of(node, "pads", [])):
+        _, channels, *sides = before
+        if op.attribute("kernel_shape", sides) != sides or any(op.attribute("pads", [])):
             return None
-        pixels = self._out.transpose(x.raw, TO_CHANNELS_LAST)
-        sums = self._out.emit(
+        sums = self.emit(
             "GlobalAccPool",
-            [pixels],
+            [self.transpose(x.raw, to_channels_last())],
             [1, 1, 1, channels],
-            domain=OP_DOMAIN,
-            backend="fpgadataflow",
+            **IN_FINN,
             NumChannels=channels,
             PE=1,
             inputDataType="INT32",  # datatype inference narrows it
-            numInputVectors=[1, height, width],
+            numInputVectors=[1, *sides],
         )
-        raw, scale, bias = self._out.transpose(sums, TO_CHANNELS_FIRST), x.scale, x.bias
+        raw, scale, bias = self.transpose(sums, to_channels_first()), x.scale, x.bias
         if len(after) == 2:
-            raw = self._out.flatten(raw)
+            raw = self.flatten(raw)
             scale, bias = (_simplest(part.reshape(1, -1)) for part in (scale, bias))
-        return _Scaled(raw, True, scale / (height * width), bias)
+        return _Scaled(raw, True, scale / np.prod(sides), bias)

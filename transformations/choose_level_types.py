@@ -4,17 +4,19 @@ import numpy as np
 import onnx
 from qonnx.core.datatype import DataType
 from qonnx.core.modelwrapper import ModelWrapper
-from qonnx.transformation.base import Transformation
 
+from finn_lutmu.graph.batches import input_name
 from finn_lutmu.graph.ops import class_of, describe, is_a
+from finn_lutmu.graph.ops.base import Op
 from finn_lutmu.graph.ops.elementwise import Arithmetic
 from finn_lutmu.graph.ops.quantisers import MultiThreshold, farthest_beside
 from finn_lutmu.graph.ops.source_only import ChannelsLastMaxPool, Im2Col, XnorProduct
 from finn_lutmu.graph.ops.standard import Convolution, MaxPool, Normalisation, PlainProduct
-from finn_lutmu.graph.rewriter import QONNX_DOMAIN, Rewriter, attribute_of, integer_type
+from finn_lutmu.graph.rewriter import QONNX_DOMAIN, attribute_of, integer_type
+from finn_lutmu.graph.sweep import Sweep
 
 
-class ChooseLevelTypes(Transformation):
+class ChooseLevelTypes(Sweep[str]):
     """Results stay the same. Apply it before AbsorbScales.
 
     One bit cannot hold -1, 1 and the 0 of padding, and FINN multiplies single bits only as -1 and
@@ -26,54 +28,49 @@ class ChooseLevelTypes(Transformation):
         super().__init__()
         self._fused = fused_thresholds
 
-    def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
-        out, new = Rewriter(model), dict[str, str]()
-        for name in (tensor.name for tensor in model.graph.input):
-            # FINN would change such an input to 0 and 1, and leave the caller to find out.
-            if (
-                model.get_tensor_datatype(name) == DataType["BIPOLAR"]
-                and model.get_initializer(name) is None
-            ):
-                new[name] = self._from_bipolar_input(out, name)
-        for node in model.graph.node:
-            inputs = [new.get(name, name) for name in node.input]
-            if is_a(node, MultiThreshold) and (result := self._retyped(out, node, inputs[0])):
-                new[node.output[0]] = result
-            else:
-                out.keep(node, inputs)
-        return out.finish([new.get(end.name, end.name) for end in model.graph.output]), False
-
-    def _from_bipolar_input(self, out: Rewriter, name: str) -> str:
-        layer = _sole_dense_reader(out.model, name)
-        if layer is not None and not _has_bipolar_weights(out.model, layer):
-            return name
-        rank = len(out.model.get_tensor_shape(name))
-        node = onnx.helper.make_node(
-            "MultiThreshold",
-            [name],
-            [name],
-            domain=QONNX_DOMAIN,
-            data_layout={2: "NC", 3: "NCW", 4: "NCHW"}[rank],
-        )
-        return _two_levels(out, node, name, np.zeros((1, 1)), (-1, 1), layer is not None)
-
-    def _retyped(self, out: Rewriter, node: onnx.NodeProto, source: str) -> str | None:
-        model = out.model
-        thresholds = model.get_initializer(node.input[1])
-        step, lowest = attribute_of(node, "out_scale", 1.0), attribute_of(node, "out_bias", 0.0)
-        if thresholds.shape[1] == 1 and (lowest, step) in ((-1, 2), (0, 1)):
-            layer = _sole_dense_reader(model, node.output[0])
-            if is_a(layer, XnorProduct):
-                return None
-            one_bit = layer is not None and (
-                _has_bipolar_weights(model, layer) or (self._fused and _ends_a_layer(model, node))
+    def start(self, model: ModelWrapper) -> None:
+        """FINN would change a bipolar input to 0 and 1, and leave the caller to find out."""
+        super().start(model)
+        if model.get_tensor_datatype(name := input_name(model)) != DataType["BIPOLAR"]:
+            return
+        if (layer := _sole_dense_reader(model, name)) is None or _has_bipolar_weights(model, layer):
+            layout = {2: "NC", 3: "NCW", 4: "NCHW"}[len(model.get_tensor_shape(name))]
+            node = onnx.helper.make_node(
+                "MultiThreshold", [name], [name], domain=QONNX_DOMAIN, data_layout=layout
             )
-            return _two_levels(out, node, source, thresholds, (lowest, lowest + step), one_bit)
-        return (
-            _filled(out, node, source, thresholds, int(lowest))
-            if step == 1 and lowest % 1 == 0
-            else None
-        )
+            signs = describe(model, node)
+            self.values[name] = self._two_levels(signs, np.zeros((1, 1)), -1, layer is not None)
+
+    def rewrite(self, op: Op) -> str | None:
+        if not isinstance(op, MultiThreshold):
+            return None
+        model, thresholds = self.model, op.constant(1)
+        step, lowest = op.attribute("out_scale", 1.0), op.attribute("out_bias", 0.0)
+        if thresholds.shape[1] == 1 and (lowest, step) in ((-1, 2), (0, 1)):
+            if is_a(layer := _sole_dense_reader(model, op.outputs[0]), XnorProduct):
+                return None
+            is_fused = self._fused and _ends_a_layer(model, op.node)
+            one_bit = layer is not None and (_has_bipolar_weights(model, layer) or is_fused)
+            return self._two_levels(op, thresholds, int(lowest), one_bit)
+        return self._filled(op, thresholds, int(lowest)) if step == 1 and lowest % 1 == 0 else None
+
+    def _two_levels(self, op: Op, thresholds: np.ndarray, low: int, one_bit: bool) -> str:
+        """The levels are `low`, which is 0 or -1, and 1."""
+        if not one_bit:
+            return self._filled(op, np.repeat(thresholds, 1 - low, axis=1), low)
+        inputs = [self.as_it_was(op.source), self.constant(thresholds)]
+        signs = self.emit_like(op, inputs, out_scale=2.0, out_bias=-1.0, out_dtype="BIPOLAR")
+        return signs if low else self.with_constant("Mul", self.with_constant("Add", signs, 1), 0.5)
+
+    def _filled(self, op: Op, thresholds: np.ndarray, lowest: int) -> str:
+        highest = lowest + thresholds.shape[1]
+        kind = integer_type(lowest, highest)
+        narrow = kind.signed() and (lowest, highest) == (kind.min() + 1, kind.max())
+        below, above = (0, 0) if narrow else (lowest - int(kind.min()), int(kind.max()) - highest)
+        far = farthest_beside(thresholds)
+        full = np.pad(thresholds, ((0, 0), (below, above)), constant_values=(-far, far))
+        changes = {"out_scale": 1.0, "out_bias": float(lowest - below), "out_dtype": kind.name}
+        return self.emit_like(op, [self.as_it_was(op.source), self.constant(full)], **changes)
 
 
 def _has_bipolar_weights(model: ModelWrapper, layer: onnx.NodeProto) -> bool:
@@ -121,33 +118,3 @@ def _ends_a_layer(model: ModelWrapper, node: onnx.NodeProto) -> bool:
             return _is_dense(model, before)
         node = before
     return False
-
-
-def _two_levels(
-    out: Rewriter,
-    node: onnx.NodeProto,
-    source: str,
-    thresholds: np.ndarray,
-    levels: tuple[float, float],
-    one_bit: bool,
-) -> str:
-    low, high = levels
-    if not one_bit:
-        steps = np.repeat(thresholds, int(high - low), axis=1)
-        return _filled(out, node, source, steps, int(low))
-    inputs = [source, out.constant(thresholds)]
-    signs = out.emit_like(node, inputs, out_scale=2.0, out_bias=-1.0, out_dtype="BIPOLAR")
-    return signs if low else out.with_constant("Mul", out.with_constant("Add", signs, 1), 0.5)
-
-
-def _filled(
-    out: Rewriter, node: onnx.NodeProto, source: str, thresholds: np.ndarray, lowest: int
-) -> str:
-    highest = lowest + thresholds.shape[1]
-    kind = integer_type(lowest, highest)
-    narrow = kind.signed() and (lowest, highest) == (kind.min() + 1, kind.max())
-    below, above = (0, 0) if narrow else (lowest - int(kind.min()), int(kind.max()) - highest)
-    far = farthest_beside(thresholds)
-    full = np.pad(thresholds, ((0, 0), (below, above)), constant_values=(-far, far))
-    changes = {"out_scale": 1.0, "out_bias": float(lowest - below), "out_dtype": kind.name}
-    return out.emit_like(node, [source, out.constant(full)], **changes)

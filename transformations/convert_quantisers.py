@@ -3,12 +3,10 @@
 import numpy as np
 import torch
 from qonnx.core.modelwrapper import ModelWrapper
-from qonnx.transformation.base import Transformation
 from torch import Tensor
 
-from finn_lutmu.graph.constants import Quantised, fold_constants
+from finn_lutmu.graph.constants import fold_constants
 from finn_lutmu.graph.layers import source_name
-from finn_lutmu.graph.ops import describe
 from finn_lutmu.graph.ops.base import Op
 from finn_lutmu.graph.ops.elementwise import Arithmetic, Curve
 from finn_lutmu.graph.ops.quantisers import (
@@ -23,23 +21,9 @@ from finn_lutmu.graph.ops.quantisers import (
 )
 from finn_lutmu.graph.ops.standard import Convolution, FloatLayer, MaxPool
 from finn_lutmu.graph.ops.structural import Reshape, Resize
-from finn_lutmu.graph.rewriter import QONNX_DOMAIN, Rewriter, integer_type
+from finn_lutmu.graph.rewriter import QONNX_DOMAIN, integer_type
+from finn_lutmu.graph.sweep import Sweep
 from finn_lutmu.util.errors import LutmuError
-
-
-class ConvertQuantisers(Transformation):
-    """Bring a QONNX or QCDQ model to the form that FINN's step_qonnx_to_finn gives.
-
-    Each threshold is the least float32 that the model's own ops round up. So ties fall as they do
-    in the model, and a zero point or a monotonic activation before the quantiser costs nothing.
-    """
-
-    def __init__(self, most_bits: int = 8) -> None:
-        super().__init__()
-        self._most_bits = most_bits
-
-    def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
-        return _Sweep(*fold_constants(model), self._most_bits).run(), False
 
 
 def _in_order(bits: np.ndarray) -> np.ndarray:
@@ -91,23 +75,23 @@ class _Staircase:
         return np.where(tiny, np.float32(1e-30) * (values > 0), values).reshape(len(levels), -1).T
 
 
-def _keeps_order(op: Op) -> bool:
-    """Whether thresholds, which have one row for each channel, can absorb this op."""
-    if not isinstance(op, Arithmetic):
-        return op.keeps_order
-    if op.node.domain or not op.keeps_order:
+def _is_by_channel(op: Arithmetic) -> bool:
+    """Whether it has one stream, and a constant that varies along one of its axes at most."""
+    if op.node.domain or len(op.inputs) > 1 or op.input_shape != op.output_shape:
         return False
     return sum(size > 1 for size in op.operand.shape) <= 1
 
 
+def _keeps_order(op: Op) -> bool:
+    """Whether thresholds, which have one row for each channel, can absorb this op."""
+    return op.keeps_order and (not isinstance(op, Arithmetic) or _is_by_channel(op))
+
+
 def _may_fall(op: Op) -> bool:
     """Whether it is a scale for each channel of which some are not positive."""
-    if not isinstance(op, Arithmetic) or op.node.op_type != "Mul":
+    if not isinstance(op, Arithmetic) or op.operation != "Mul":
         return False
-    if len(op.inputs) > 1 or op.keeps_order:
-        return False
-    shapes = [op.model.get_tensor_shape(name) for name in (*op.inputs, *op.outputs)]
-    return shapes[0] == shapes[1] and sum(size > 1 for size in op.operand.shape) <= 1
+    return _is_by_channel(op) and not op.keeps_order
 
 
 def _is_absorbed(op: Op) -> bool:
@@ -125,34 +109,32 @@ def _varies(op: Op) -> bool:
     return any(op.constant(place).size > 1 for place in places)
 
 
-class _Sweep:
-    def __init__(self, model: ModelWrapper, weights: dict[str, Quantised], most_bits: int) -> None:
-        self._model, self._weights, self._most_bits = model, weights, most_bits
-        self._out, self._new = Rewriter(model), dict[str, str]()
-        self._ops = [describe(model, node) for node in model.graph.node]
-        self._producers = {name: op for op in self._ops for name in op.outputs}
-        self._after_a_layer: set[str] = set()
+class ConvertQuantisers(Sweep[str]):
+    """Bring a QONNX or QCDQ model to the form that FINN's step_qonnx_to_finn gives.
 
-    def run(self) -> ModelWrapper:
-        for op in self._ops:
-            if isinstance(op, FloatLayer) or self._after_a_layer.intersection(op.inputs):
-                self._after_a_layer.update(op.outputs)
-            result = None
-            if isinstance(op, FloatLayer):
-                result = self._layer(op)
-            elif isinstance(op, Quantiser) and not isinstance(op, MultiThreshold):
-                result = self._activation(op)
-            if result:
-                self._new[op.outputs[0]] = result
-            else:
-                self._out.keep(op.node, [self._renamed(name) for name in op.node.input])
-        return self._out.finish([self._renamed(out.name) for out in self._model.graph.output])
+    Each threshold is the least float32 that the model's own ops round up. So ties fall as they do
+    in the model, and a zero point or a monotonic activation before the quantiser costs nothing.
+    """
 
-    def _renamed(self, tensor: str) -> str:
-        return self._new.get(tensor, tensor)
+    def __init__(self, most_bits: int = 8) -> None:
+        super().__init__()
+        self._most_bits = most_bits
+
+    def apply(self, model: ModelWrapper) -> tuple[ModelWrapper, bool]:
+        model, self._weights = fold_constants(model)
+        self._producers, self._after_a_layer = dict[str, Op](), set[str]()
+        return super().apply(model)
+
+    def rewrite(self, op: Op) -> str | None:
+        self._producers |= dict.fromkeys(op.outputs, op)
+        if isinstance(op, FloatLayer) or self._after_a_layer.intersection(op.inputs):
+            self._after_a_layer.update(op.outputs)
+        if isinstance(op, Quantiser) and not isinstance(op, MultiThreshold):
+            return self._activation(op)
+        return self._layer(op) if isinstance(op, FloatLayer) else None
 
     def _layer(self, op: Op) -> str | None:
-        node, shape = op.node, self._model.get_tensor_shape(op.outputs[0])
+        node = op.node
         if node.input[1] not in self._weights or op.attribute("transA") or len(op.inputs) > 1:
             return None
         step, datatype = self._weights[node.input[1]]
@@ -163,26 +145,23 @@ class _Sweep:
         by_output = step.reshape(len(step), -1) if convolves else step.T
         if by_output.ndim != 2 or (by_output != by_output[:, :1]).any():
             return None
-        along_outputs = (1, -1, *[1] * (len(shape) - 2)) if convolves else (1, -1)
-        inputs = [self._renamed(node.input[0]), self._out.constant(levels, datatype)]
+        along_outputs = (1, -1, *[1] * (levels.ndim - 2)) if convolves else (1, -1)
+        inputs = [self.as_it_was(node.input[0]), self.constant(levels, datatype)]
         if convolves:
-            sums = self._out.emit_like(node, inputs, kernel_shape=list(levels.shape[2:]))
+            sums = self.emit_like(op, inputs, kernel_shape=list(levels.shape[2:]))
         else:
-            sums = self._out.emit(
-                "MatMul", inputs, shape, name=node.name, doc_string=node.doc_string
-            )
-        result = self._scaled(
-            sums, op.attribute("alpha", 1.0) * by_output[:, 0].reshape(along_outputs)
-        )
+            sums = self.emit_for(op, "MatMul", inputs)
+        steps = op.attribute("alpha", 1.0) * by_output[:, 0]
+        result = self._scaled(sums, steps.reshape(along_outputs))
         if not any(node.input[2:]):
             return result
         bias = op.attribute("beta", 1.0) * op.constant(2)
-        return self._out.with_constant("Add", result, bias.reshape(along_outputs))
+        return self.with_constant("Add", result, bias.reshape(along_outputs))
 
     def _scaled(self, tensor: str, step: np.ndarray) -> str:
         if (step == step.flat[0]).all():
             step = step.ravel()[:1]
-        return tensor if (step == 1).all() else self._out.with_constant("Mul", tensor, step)
+        return tensor if (step == 1).all() else self.with_constant("Mul", tensor, step)
 
     def _absorbed(self, parts: list[Op]) -> list[Op]:
         """The ops before a quantiser that its thresholds absorb, or move ahead of.
@@ -196,10 +175,8 @@ class _Sweep:
             if _pooled_first(chain) and not (_keeps_order(op) or isinstance(op, MaxPool)):
                 break
             if _keeps_order(op) or (inner and _may_fall(op)):
-                uniform, worthwhile = (
-                    uniform and not _varies(op),
-                    isinstance(op, Curve) or not inner,
-                )
+                uniform &= not _varies(op)
+                worthwhile = isinstance(op, Curve) or not inner
             elif isinstance(op, Reshape) and inner and uniform:
                 worthwhile = True
             elif isinstance(op, MaxPool) or (isinstance(op, Resize) and op.differentiable):
@@ -211,16 +188,14 @@ class _Sweep:
         return chain[len(chain) - count :]
 
     def _activation(self, quantiser: Quantiser) -> str | None:
-        if (
-            isinstance(quantiser, Truncation)
-            and quantiser.attribute("rounding_mode").upper() == "FLOOR"
-        ):
+        rounding = quantiser.attribute("rounding_mode", "").upper()
+        if isinstance(quantiser, Truncation) and rounding == "FLOOR":
             return None  # FINN has a pool that ends so
         if (parts := quantiser_parts(quantiser, self._producers.get)) is None:
             return None
         chain = self._absorbed(parts)
         source = (chain or parts)[0].inputs[0]
-        shape = self._model.get_tensor_shape(source)
+        shape = self.model.get_tensor_shape(source)
         ops, of_input = [*filter(_is_absorbed, chain), *parts], source not in self._after_a_layer
         stairs = _Staircase(ops, quantiser, len(shape), of_input)
         varying = [axis for axis, size in enumerate(stairs.shape) if size > 1]
@@ -242,34 +217,30 @@ class _Sweep:
         lowest = min(0, stairs.lowest)
         levels = np.array([1]) if bipolar else np.arange(lowest, stairs.highest) + 1
         layouts = {2: "NC", 3: "NWC" if varying == [2] else "NCW", 4: "NCHW"}
-        result, pools = self._renamed(source), _pooled_first(chain)
+        result, pools = self.as_it_was(source), _pooled_first(chain)
         for pool in pools:
-            result = self._out.emit_like(pool.node, [result])
-        thresholds = self._out.constant(stairs.thresholds(levels))
-        result = self._out.emit(
+            result = self.emit_on(pool, result)
+        thresholds = self.constant(stairs.thresholds(levels))
+        result = self.emit_for(
+            quantiser,
             "MultiThreshold",
             [self._scaled(result, stairs.signs.numpy()), thresholds],
-            self._model.get_tensor_shape(result),
+            shape=self.model.get_tensor_shape(result),
             domain=QONNX_DOMAIN,
-            name=quantiser.node.name,
-            doc_string=quantiser.node.doc_string,
             data_layout=layouts.get(len(shape), ""),
             out_scale=2.0 if bipolar else 1.0,
             out_bias=float(lowest),
             out_dtype="BIPOLAR" if bipolar else integer_type(lowest, stairs.highest).name,
         )
         for move in (op for op in chain if not (_is_absorbed(op) or op in pools)):
-            result = self._out.emit_like(move.node, [result, *move.node.input[1:]])
+            result = self.emit_on(move, result)
         return self._scaled(result, stairs.step.numpy())
 
     def _wide_activation(self, quantiser: Quantiser) -> str | None:
         """Too many levels for thresholds. The host can round, if it outputs integers."""
-        node = quantiser.node
         if isinstance(quantiser, Dequantise | Truncation) or quantiser.constant(2).any():
             return None
         step = quantiser.step.numpy()
-        scaled = self._out.with_constant("Div", self._renamed(node.input[0]), step)
-        levels = self._out.emit_like(
-            node, [scaled, self._out.constant(np.ones(())), *node.input[2:]]
-        )
-        return self._scaled(levels, step)
+        scaled = self.with_constant("Div", self.as_it_was(quantiser.source), step)
+        inputs = [scaled, self.constant(np.ones(())), *quantiser.node.input[2:]]
+        return self._scaled(self.emit_like(quantiser, inputs), step)

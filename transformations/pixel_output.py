@@ -17,7 +17,8 @@ from finn_lutmu.graph.frames import with_frame
 from finn_lutmu.graph.ops.base import Op, to_tensor
 from finn_lutmu.graph.ops.elementwise import Arithmetic
 from finn_lutmu.graph.ops.structural import Fork
-from finn_lutmu.graph.rewriter import Rewriter, integer_type
+from finn_lutmu.graph.rewriter import integer_type
+from finn_lutmu.graph.sweep import IN_FINN, Emitter
 from finn_lutmu.graph.windows import unfolded
 from finn_lutmu.tasks.input_port import InputPort
 
@@ -71,15 +72,15 @@ def _traced_back(graph: BatchGraph, tensor: str) -> tuple[str, list[Op], Affine]
 
 def _in_finn(op_type: str, role: str) -> dict[str, Any]:
     names = dict.fromkeys(("name", "lutmu_origin"), f"{op_type}_{role}")
-    return {"op_type": op_type, **names, "domain": OP_DOMAIN, "backend": "fpgadataflow", "PE": 1}
+    return {"op_type": op_type, **names, **IN_FINN, "PE": 1}
 
 
-class _Filter:
+class _Filter(Emitter):
     """Arrays hold a value for each channel, and describe `join`'s sum in the hardware's layout."""
 
     def __init__(self, graph: BatchGraph, port: InputPort, join: Arithmetic) -> None:
         self._graph, self._kind, self._join = graph, port.datatype, join
-        model, self._out = graph.model, Rewriter(graph.model)
+        self.start(model := graph.model)
         self._first = next(op for op in graph.ops if op.node.domain.startswith(OP_DOMAIN))
         origin, _, entry = _traced_back(graph, self._first.inputs[0])
         sides = [_traced_back(graph, name) for name in join.inputs]
@@ -128,7 +129,7 @@ class _Filter:
             (op,) = readers
             if op.moves_values:
                 order = op.run(torch.from_numpy(order)).numpy()
-            if len(op.inputs) > 1 or graph.model.get_tensor_shape(op.outputs[0]) != [*order.shape]:
+            if len(op.inputs) > 1 or op.output_shape != [*order.shape]:
                 return unchanged
             ops.append(op)
         if readers or any(op.outputs[0] in self._outputs for op in ops[:-1]):
@@ -148,19 +149,19 @@ class _Filter:
 
     @property
     def _outputs(self) -> list[str]:
-        return [output.name for output in self._graph.model.graph.output]
+        return [output.name for output in self.model.graph.output]
 
     def _emit(self, node: dict[str, Any], inputs: list[str], kind: Any, **attributes: Any) -> str:
-        result = self._out.emit(inputs=inputs, shape=self._shape, **node, **attributes)
-        self._graph.model.set_tensor_datatype(result, kind)
+        result = self.emit(inputs=inputs, shape=self._shape, **node, **attributes)
+        self.model.set_tensor_datatype(result, kind)
         return result
 
     def _emit_thresholds(self, name: str, tensor: str, thresholds: np.ndarray, kind: Any) -> str:
-        source, rows = self._graph.model.get_tensor_datatype(tensor), np.atleast_2d(thresholds)
+        source, rows = self.model.get_tensor_datatype(tensor), np.atleast_2d(thresholds)
         rows = rows.clip(max(source.min(), -(2**24)), min(source.max() + 1, 2**24))
         return self._emit(
             _in_finn("Thresholding", name),
-            [tensor, self._out.constant(rows)],
+            [tensor, self.constant(rows)],
             kind,
             NumChannels=self._shape[-1],
             numInputVectors=self._shape[:-1],
@@ -172,7 +173,7 @@ class _Filter:
         )
 
     def _emit_arithmetic(self, operation: str, left: str, right: str, kind: Any) -> str:
-        model = self._graph.model
+        model = self.model
         sides = {
             f"{side}_{key}": value
             for side, name in (("lhs", left), ("rhs", right))
@@ -187,11 +188,11 @@ class _Filter:
         return self._emit(node, [left, right], kind, **sides)
 
     def _emit_on_host(self, op_type: str, pixels: str, values: np.ndarray) -> str:
-        inputs, name = [pixels, self._out.constant(values)], f"{op_type}_pixels_to_model_units"
-        return self._out.emit(op_type, inputs, self._shape, name=name)
+        inputs, name = [pixels, self.constant(values)], f"{op_type}_pixels_to_model_units"
+        return self.emit(op_type, inputs, self._shape, name=name)
 
     def _emit_fork(self) -> list[str]:
-        model, outputs = self._graph.model, []
+        model, outputs = self.model, []
         for _ in range(2):
             outputs.append(model.make_new_valueinfo_name())
             model.set_tensor_shape(outputs[-1], self._shape)
@@ -206,14 +207,14 @@ class _Filter:
             inputDataType=self._kind.name,
             outFIFODepths=[2, 2],
         )
-        self._out.keep(fork, self._first.inputs[:1])
+        self.keep(fork, self._first.inputs[:1])
         return outputs
 
     def _emit_pixels(self, shortcut: str) -> str:
         sums, reach = self._sums, self._kind.get_num_possible_values()
         signs = np.where(self._gain < 0, -1, 1)
         if len(set(signs)) > 1:  # thresholds only rise
-            negations = self._out.constant(signs, integer_type(-1, 1))
+            negations = self.constant(signs, integer_type(-1, 1))
             sums = self._emit_arithmetic("Mul", sums, negations, integer_type(-(2**31), 0))
             signs = np.abs(signs)
         halves = np.arange(1 - reach, reach) - 0.5 - (signs * self._offset)[:, None]
@@ -227,14 +228,14 @@ class _Filter:
         ending, scale, bias = self._idle_ending()
         if not (self._is_in_pixels(self._scale, self._bias) or self._is_in_pixels(scale, bias)):
             raise _NoFilter
-        out, names = self._out, dict[str, str]()
+        names: dict[str, str] = {}
         forks = [op for op in self._shortcut if isinstance(op, Fork)]
         read = {*self._join.inputs, *(op.inputs[0] for op in self._shortcut)}
         shortcut = next(name for name in forks[-1].outputs if name in read) if forks else ""
         for op in self._graph.ops:
             if op is self._first and not shortcut:
                 entry, shortcut = self._emit_fork()
-                out.keep(op.node, [entry, *op.node.input[1:]])
+                self.keep(op.node, [entry, *op.node.input[1:]])
             elif op is ending[-1]:
                 tensor = self._emit_pixels(shortcut)
                 if not np.allclose(scale, 1, rtol=1e-6):
@@ -242,8 +243,8 @@ class _Filter:
                 if (np.abs(bias) > _ROUNDING * np.abs(scale)).any():
                     tensor = self._emit_on_host("Add", tensor, bias)
                 for move in (one for one in (*self._path, *ending) if one.moves_values):
-                    tensor = out.emit_like(move.node, [tensor, *move.node.input[1:]])
+                    tensor = self.emit_on(move, tensor)
                 names[op.outputs[0]] = tensor
             else:
-                out.keep(op.node, [names.get(name, name) for name in op.node.input])
-        return out.finish([names.get(name, name) for name in self._outputs])
+                self.keep(op.node, [names.get(name, name) for name in op.node.input])
+        return self.finish([names.get(name, name) for name in self._outputs])

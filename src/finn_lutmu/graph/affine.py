@@ -11,6 +11,24 @@ from finn_lutmu.graph.ops.elementwise import Arithmetic
 from finn_lutmu.graph.ops.structural import Reshape, Transpose
 
 
+def scale_and_bias(op: Op) -> tuple[np.ndarray, np.ndarray] | None:
+    """Those of arithmetic that has no other effect on its one stream."""
+    if not isinstance(op, Arithmetic) or len(op.inputs) != 1:
+        return None
+    one, zero = np.ones(()), np.zeros(())
+    constant, leads = op.operand.astype(np.float64), op.node.input[0] == op.source
+    match op.operation:
+        case "Add":
+            return one, constant
+        case "Sub":
+            return (one, -constant) if leads else (-one, constant)
+        case "Mul":
+            return constant, zero
+        case "Div" if leads:
+            return 1 / constant, zero
+    return None
+
+
 class Affine(NamedTuple):
     """A tensor that is `(source * scale + bias)[order]`, with its source flat."""
 
@@ -27,26 +45,10 @@ class Affine(NamedTuple):
         """The op's output, if this is its input. None for any other kind of op."""
         if isinstance(op, Reshape | Transpose):
             return self._replace(order=op.run(torch.from_numpy(self.order)).numpy())
-        if not isinstance(op, Arithmetic) or len(op.inputs) != 1:
+        if not (line := scale_and_bias(op)) or math.prod(op.output_shape) != self.order.size:
             return None
-        constant, leads = op.operand.astype(np.float64), op.node.input[0] == op.inputs[0]
-        shape = op.model.get_tensor_shape(op.outputs[0])
-        if math.prod(shape) != self.order.size:
-            return None
-        factor: np.ndarray | int
-        offset: np.ndarray | int
-        match op.operation:
-            case "Add":
-                factor, offset = 1, constant
-            case "Sub":
-                factor, offset = (1, -constant) if leads else (-1, constant)
-            case "Mul":
-                factor, offset = constant, 0
-            case "Div" if leads:
-                factor, offset = 1 / constant, 0
-            case _:
-                return None
-        order, scale, bias = self.order.reshape(shape), self.scale.copy(), self.bias.copy()
+        order, (factor, offset) = self.order.reshape(op.output_shape), line
+        scale, bias = self.scale.copy(), self.bias.copy()
         scale[order] *= factor
         bias[order] = bias[order] * factor + offset
         return Affine(order, scale, bias)

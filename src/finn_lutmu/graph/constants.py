@@ -11,7 +11,7 @@ from qonnx.core.datatype import BaseDataType, DataType
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.graph.batches import BatchGraph, input_name
-from finn_lutmu.graph.channels_first import restore_channels_first
+from finn_lutmu.graph.channels_first import RestoreChannelsFirst
 from finn_lutmu.graph.layers import has_hardware_layers, source_name
 from finn_lutmu.graph.ops import class_of, is_a
 from finn_lutmu.graph.ops.elementwise import Identity
@@ -93,8 +93,7 @@ def fold_constants(source: ModelWrapper) -> tuple[ModelWrapper, dict[str, Quanti
     It runs the model once, as ONNX's shape inference gives up on shapes that are computed.
     Each node keeps the name that the user knows, for `source_name`.
     """
-    model = ModelWrapper(source.model, make_deepcopy=True)
-    restore_channels_first(model)
+    model, _ = RestoreChannelsFirst().apply(ModelWrapper(source.model, make_deepcopy=True))
     graph, entry = model.graph, input_name(model)
     values = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
     constants, stored, outputs = set(values), set(values), {output.name for output in graph.output}

@@ -18,7 +18,7 @@ from finn_lutmu.graph.ops.matrix import MatrixOp
 from finn_lutmu.graph.ops.spatial import GlobalSum, Upsampling, WindowGenerator
 from finn_lutmu.graph.ops.standard import Convolution
 from finn_lutmu.graph.ops.structural import Reshape, Transpose
-from finn_lutmu.graph.rewriter import set_attributes
+from finn_lutmu.graph.rewriter import new_constant, set_attributes
 from finn_lutmu.util.errors import LutmuError
 
 Shape = list[int]
@@ -163,7 +163,7 @@ def _joined(op: Op, trained: ModelWrapper) -> Shape:
 def _reshaped(op: Op, trained: ModelWrapper) -> Shape:
     old, shape = map(trained.get_tensor_shape, (op.inputs[0], op.outputs[0]))
     for before, after in _axes_kept(op, old, shape).items():
-        shape[after] = op.model.get_tensor_shape(op.inputs[0])[before]
+        shape[after] = op.input_shape[before]
     return shape
 
 
@@ -172,11 +172,10 @@ def _follow_on_host(op: Op, trained: ModelWrapper) -> list[Shape]:
     if isinstance(op, Reshape):
         shape = _reshaped(op, trained)
         if node.op_type == "Reshape":
-            node.input[1] = model.make_new_valueinfo_name()  # others may share the old one
-            model.set_initializer(node.input[1], np.array(shape, np.int64))
+            node.input[1] = new_constant(model, shape, np.int64)  # others may share the old one
         return [shape]
-    if node.domain and source != trained.get_tensor_shape(op.inputs[0]):  # one of qonnx's
-        if trained.get_tensor_shape(op.inputs[0]) != trained.get_tensor_shape(op.outputs[0]):
+    if node.domain and source != trained.get_tensor_shape(op.source):  # one of qonnx's
+        if trained.get_tensor_shape(op.source) != op.output_shape:
             raise _tied(op)
         return [source]
     if node.domain:

@@ -1,18 +1,13 @@
-"""Rebuilds a graph node by node, in one sweep. Passes that move ops across forks use it."""
+"""Small edits of nodes and graphs."""
 
-import math
 from typing import Any
 
 import numpy as np
 import onnx
 from qonnx.core.datatype import BaseDataType, DataType
 from qonnx.core.modelwrapper import ModelWrapper
-from qonnx.transformation.general import RemoveUnusedTensors
-from qonnx.transformation.infer_datatypes import InferDataTypes
-from qonnx.transformation.infer_shapes import InferShapes
 
 QONNX_DOMAIN = "qonnx.custom_op.general"
-TO_CHANNELS_LAST, TO_CHANNELS_FIRST = [0, 2, 3, 1], [0, 3, 1, 2]
 
 
 def attribute_of(node: onnx.NodeProto, name: str, default: Any = None) -> Any:
@@ -57,72 +52,7 @@ def bypass(model: ModelWrapper, node: onnx.NodeProto) -> None:
     model.graph.node.remove(node)
 
 
-class Rewriter:
-    """Nodes that are emitted replace all of the graph's own when the sweep finishes."""
-
-    def __init__(self, model: ModelWrapper) -> None:
-        self.model = model
-        self._nodes: list[onnx.NodeProto] = []
-
-    def constant(self, values: np.ndarray, datatype: BaseDataType | None = None) -> str:
-        name = self.model.make_new_valueinfo_name()
-        self.model.set_initializer(name, np.asarray(values, np.float32))
-        if datatype is not None:
-            self.model.set_tensor_datatype(name, datatype)
-        return name
-
-    def emit(self, op_type: str, inputs: list[str], shape: list[int], **attributes: Any) -> str:
-        """Add a node with one output, and return that. qonnx's ops need their inputs' shapes."""
-        output = self.model.make_new_valueinfo_name()
-        self.model.set_tensor_shape(output, shape)
-        self._nodes.append(onnx.helper.make_node(op_type, inputs, [output], **attributes))
-        return output
-
-    def emit_like(self, node: onnx.NodeProto, inputs: list[str], **changes: Any) -> str:
-        settings = {"op_type": node.op_type, "name": node.name, "domain": node.domain}
-        settings |= {"shape": self.model.get_tensor_shape(node.output[0])}
-        settings |= {"doc_string": node.doc_string}
-        return self.emit(inputs=inputs, **{**settings, **attributes_of(node), **changes})
-
-    def with_constant(
-        self,
-        op_type: str,
-        tensor: str,
-        values: np.ndarray | float,
-        datatype: BaseDataType | None = None,
-    ) -> str:
-        inputs = [tensor, self.constant(np.atleast_1d(values), datatype)]
-        return self.emit(op_type, inputs, self.model.get_tensor_shape(tensor))
-
-    def transpose(self, tensor: str, order: list[int]) -> str:
-        shape = self.model.get_tensor_shape(tensor)
-        return self.emit("Transpose", [tensor], [shape[axis] for axis in order], perm=order)
-
-    def reshape(self, tensor: str, shape: list[int]) -> str:
-        sizes = self.model.make_new_valueinfo_name()
-        self.model.set_initializer(sizes, np.array(shape, np.int64))
-        return self.emit("Reshape", [tensor, sizes], shape)
-
-    def flatten(self, tensor: str) -> str:
-        return self.emit("Flatten", [tensor], [1, math.prod(self.model.get_tensor_shape(tensor))])
-
-    def keep(self, node: onnx.NodeProto, inputs: list[str]) -> None:
-        """Add a node as it is, with its own outputs."""
-        kept = onnx.NodeProto()
-        kept.CopyFrom(node)
-        kept.input[:] = inputs
-        self._nodes.append(kept)
-
-    def finish(self, outputs: list[str]) -> ModelWrapper:
-        """`outputs` are the tensors that now hold the graph's outputs."""
-        graph = self.model.graph
-        names = {new: old.name for new, old in zip(outputs, graph.output, strict=True)}
-        for node in self._nodes:
-            node.input[:] = [names.get(name, name) for name in node.input]
-            node.output[:] = [names.get(name, name) for name in node.output]
-        del graph.node[:]
-        graph.node.extend(self._nodes)
-        remove_dead_nodes(self.model)
-        for step in (RemoveUnusedTensors(), InferShapes(), InferDataTypes()):
-            self.model = self.model.transform(step, make_deepcopy=False)
-        return self.model
+def new_constant(model: ModelWrapper, values: Any, kind: Any = np.float32) -> str:
+    name = model.make_new_valueinfo_name()
+    model.set_initializer(name, np.asarray(values, kind))
+    return name

@@ -20,7 +20,7 @@ def _fault(op: Op) -> str | None:
     if op.is_matrix_layer or isinstance(op, Concat | Resize | GlobalMean | MaxPool | AveragePool):
         return None
     if isinstance(op, Reshape):
-        is_flat = len(op.model.get_tensor_shape(op.outputs[0])) == 2
+        is_flat = len(op.output_shape) == 2
         return None if is_flat else "Between layers, reshape only to flatten for a linear layer"
     if isinstance(op, Arithmetic) and len(op.inputs) == 1:
         if op.operand.ndim < 2 or by_channel(op.operand) or op.operand.size == op.operand.shape[-1]:

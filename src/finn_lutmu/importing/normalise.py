@@ -11,9 +11,9 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.graph.batches import input_name
 from finn_lutmu.graph.constants import NORMALISED, fold_constants
 from finn_lutmu.graph.layers import is_float
-from finn_lutmu.graph.rewriter import attribute_of, set_attributes
+from finn_lutmu.graph.rewriter import attribute_of, new_constant, set_attributes
 from finn_lutmu.graph.single_node import opset_of
-from finn_lutmu.importing.plain_layers import to_plain_layers
+from finn_lutmu.importing.plain_layers import ToPlainLayers
 from finn_lutmu.importing.scikit_learn import replace_ml_ops
 from finn_lutmu.util.errors import LutmuError
 
@@ -40,7 +40,7 @@ def normalised(model: ModelWrapper) -> ModelWrapper:
     if opset_of(model) < _OLDEST_OPSET:
         with suppress(RuntimeError):  # an op with no adapter may yet run as it is
             model = ModelWrapper(_converted(model))
-    model = to_plain_layers(fold_constants(model)[0])
+    model, _ = ToPlainLayers().apply(fold_constants(model)[0])
     model.set_metadata_prop(NORMALISED, "1")
     return model
 
@@ -84,8 +84,7 @@ def _for_one_sample(model: ModelWrapper) -> ModelWrapper:
             sizes = numpy_helper.to_array(constants[node.input[place]]).copy()
             if len(sizes) and sizes[0] > 0 and sizes[0] % batch == 0:
                 sizes[0] //= batch
-                node.input[place] = model.make_new_valueinfo_name()
-                model.set_initializer(node.input[place], sizes)
+                node.input[place] = new_constant(model, sizes, sizes.dtype)
     return model
 
 

@@ -6,7 +6,7 @@ or scales values is not written at once, but kept as a `View` for the next layer
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +14,9 @@ import numpy as np
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
+from finn_lutmu.graph.affine import scale_and_bias
 from finn_lutmu.graph.batches import input_name
-from finn_lutmu.graph.ops import describe
+from finn_lutmu.graph.ops import class_of
 from finn_lutmu.graph.ops.base import Op
 from finn_lutmu.graph.ops.elementwise import Curve
 from finn_lutmu.graph.rewriter import attributes_of
@@ -26,34 +27,17 @@ _REDUCTIONS = {"ReduceMean": "mean", "GlobalAveragePool": "mean", "ReduceSum": "
 _REDUCTIONS |= {"ReduceMax": "max", "GlobalMaxPool": "max"}
 
 
-def to_plain_layers(model: ModelWrapper) -> ModelWrapper:
-    """For a model that has been through `fold_constants`."""
-    return _Sweep(model).run()
-
-
-def _affine(op: Op) -> tuple[np.ndarray, np.ndarray] | None:
-    """The scale and the bias of an op that has no other effect on its one stream."""
-    one, zero, is_first = np.ones(()), np.zeros(()), op.node.input[0] == op.inputs[0]
+def _scale_and_bias(op: Op) -> tuple[np.ndarray, np.ndarray] | None:
     if op.node.op_type == "Neg":
-        return -one, zero
-    if op.node.op_type == "BatchNormalization":
-        pixels = [1] * (len(op.model.get_tensor_shape(op.inputs[0])) - 2)
-        gain, bias, mean, variance = (
-            op.constant(place).astype(np.float64).reshape(-1, *pixels) for place in range(1, 5)
-        )
-        scale = gain / np.sqrt(variance + op.attribute("epsilon", 1e-5))
-        return scale, bias - mean * scale
-    constant = op.constant(int(is_first)).astype(np.float64)
-    match op.node.op_type:
-        case "Add":
-            return one, constant
-        case "Sub":
-            return (one, -constant) if is_first else (-one, constant)
-        case "Mul":
-            return constant, zero
-        case "Div" if is_first:
-            return 1 / constant, zero
-    return None
+        return -np.ones(()), np.zeros(())
+    if op.node.op_type != "BatchNormalization":
+        return scale_and_bias(op)
+    pixels = [1] * (len(op.input_shape) - 2)
+    gain, bias, mean, variance = (
+        op.constant(place).astype(np.float64).reshape(-1, *pixels) for place in range(1, 5)
+    )
+    scale = gain / np.sqrt(variance + op.attribute("epsilon", 1e-5))
+    return scale, bias - mean * scale
 
 
 def _window(op: Op, sizes: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -61,7 +45,7 @@ def _window(op: Op, sizes: tuple[int, ...]) -> dict[str, np.ndarray]:
     ones = [1] * len(sizes)
     kernel = np.array(op.attribute("kernel_shape") or op.constant(1).shape[2:])
     strides, dilations = (np.array(op.attribute(name, ones)) for name in ("strides", "dilations"))
-    results = np.array(op.model.get_tensor_shape(op.outputs[0])[2:])
+    results = np.array(op.output_shape[2:])
     needed = np.maximum((results - 1) * strides + (kernel - 1) * dilations + 1 - sizes, 0)
     starts, ends = np.reshape(op.attribute("pads", [0, 0] * len(sizes)), (2, -1))
     if (mode := op.attribute("auto_pad", "NOTSET")).startswith("SAME"):
@@ -70,12 +54,15 @@ def _window(op: Op, sizes: tuple[int, ...]) -> dict[str, np.ndarray]:
     return {"kernel_shape": kernel, "strides": strides, "dilations": dilations, "pads": pads}
 
 
-class _Sweep:
-    def __init__(self, model: ModelWrapper) -> None:
-        self._model, self._out, entry = model, Writer(model), input_name(model)
-        self._views = {entry: View.of(entry, model.get_tensor_shape(entry))}
+class ToPlainLayers(Writer):
+    """For a model that has been through `fold_constants`."""
 
-    def run(self) -> ModelWrapper:
+    def start(self, model: ModelWrapper) -> None:
+        super().start(model)
+        entry = input_name(model)
+        self.values[entry] = View.of(entry, model.get_tensor_shape(entry))
+
+    def rewrite(self, op: Op) -> View | None:
         rules: dict[str, Callable[..., View | None]] = {
             **dict.fromkeys(("Reshape", "Flatten", "Transpose", "Identity", "Pad"), self._move),
             **dict.fromkeys(("Sub", "Mul", "Div", "Neg", "BatchNormalization"), self._normalise),
@@ -86,35 +73,24 @@ class _Sweep:
             **dict.fromkeys(_REDUCTIONS, self._reduce),
             "Concat": self._concatenate,
         }
-        ends = [end.name for end in self._model.graph.output]
-        for node in self._model.graph.node:
-            op = describe(self._model, node)
-            rule = rules.get(node.op_type, self._curve if isinstance(op, Curve) else None)
-            views = [self._views.get(name) for name in op.inputs]
-            is_plain = rule and not node.domain and len(op.outputs) == 1 and all(views)
-            if rule and is_plain and (view := rule(op, *views)):
-                readers = len(self._model.find_consumers(op.outputs[0])) + (op.outputs[0] in ends)
-                self._views[op.outputs[0]] = view if readers == 1 else replace(view, layer=None)
-            else:
-                self._keep(op)
-        return self._out.finish([self._written(name) for name in ends])
+        rule = rules.get(op.node.op_type, self._curve if isinstance(op, Curve) else None)
+        views = [self.values.get(name) for name in op.inputs]
+        if not rule or op.node.domain or len(op.outputs) > 1 or not all(views):
+            return None
+        is_output = any(end.name in op.outputs for end in self.model.graph.output)
+        view = rule(op, *views)
+        return replace(view, layer=None) if view and len(op.readers) + is_output != 1 else view
 
-    def _written(self, tensor: str) -> str:
-        return self._out.write(self._views[tensor]) if tensor in self._views else tensor
-
-    def _keep(self, op: Op) -> None:
-        self._out.keep(op.node, list(map(self._written, op.node.input)))
-        is_map = any(self._views[name].is_map for name in op.inputs if name in self._views)
-        for name in op.outputs:
-            kind = self._model.get_tensor_valueinfo(name).type.tensor_type.elem_type
-            if kind == onnx.TensorProto.FLOAT and (shape := self._model.get_tensor_shape(name)):
-                self._views[name] = View.of(name, shape, is_map and op.lifts_to_images)
-
-    def _shape(self, op: Op) -> list[int]:
-        return self._model.get_tensor_shape(op.outputs[0])
+    def keep(self, node: onnx.NodeProto, inputs: Iterable[str]) -> None:
+        super().keep(node, inputs)
+        is_map = any(self.values[name].is_map for name in node.input if name in self.values)
+        for name in filter(None, node.output):
+            kind = self.model.get_tensor_valueinfo(name).type.tensor_type.elem_type
+            if kind == onnx.TensorProto.FLOAT and (shape := self.model.get_tensor_shape(name)):
+                self.values[name] = View.of(name, shape, is_map and class_of(node).lifts_to_images)
 
     def _unpadded(self, x: View) -> View:
-        return View.of(self._out.write(x), x.places.shape) if x.is_padded else x
+        return View.of(self.write(x), x.places.shape) if x.is_padded else x
 
     def _move(self, op: Op, x: View, *others: View) -> View | None:
         places = x.places
@@ -128,22 +104,20 @@ class _Sweep:
             if sides.min() < 0 or (sides.any() and not are_zeros):
                 return None
             places = np.pad(places, sides.T, constant_values=PADDING)
-        moved = replace(x, places=places.reshape(self._shape(op)), origin=op.node.doc_string)
+        moved = replace(x, places=places.reshape(op.output_shape), origin=op.node.doc_string)
         return moved if moved.cropped()[0].transposition() and not others else None
 
     def _normalise(self, op: Op, x: View, *others: View) -> View | None:
-        if others or list(x.places.shape) != self._shape(op) or not (constants := _affine(op)):
+        if others or list(x.places.shape) != op.output_shape or not (line := _scale_and_bias(op)):
             return None
-        return self._out.fold_back(self._unpadded(x).times_plus(*constants, op.node.doc_string))
+        return self.fold_back(self._unpadded(x).times_plus(*line, op.node.doc_string))
 
     def _on_bases(self, op: Op, views: list[View], inputs: list[str], **changes: Any) -> View:
         """An op that works in any layout. `inputs` follow the views among its own."""
-        bases = [self._out.write_base(view) for view in views]
+        bases = [self.write_base(view) for view in views]
         shape = changes.setdefault("shape", list(views[0].shape))
-        result = View.of(self._out.emit_like(op.node, [*bases, *inputs], **changes), shape)
-        return replace(
-            result, places=views[0].places, is_map=views[0].is_map, origin=views[0].origin
-        )
+        result, x = self.emit_like(op, [*bases, *inputs], **changes), views[0]
+        return View(result, tuple(shape), x.places, x.is_map, origin=x.origin)
 
     def _add(self, op: Op, x: View, *others: View) -> View | None:
         if not others:
@@ -158,14 +132,14 @@ class _Sweep:
             return None
         x, inputs = self._unpadded(x), list(op.node.input[1:])
         if op.node.op_type == "PRelu":
-            inputs = [self._out.constant(x.on_base(op.constant(1)))]
+            inputs = [self.constant(x.on_base(op.constant(1)))]
         return self._on_bases(op, [x], inputs)
 
     def _limit(self, op: Op, x: View, *others: View) -> View | None:
         limits = [name for name in op.node.input if name not in op.inputs]
-        if others or len(limits) != 1 or (limit := self._model.get_initializer(limits[0])).size > 1:
+        if others or len(limits) != 1 or (limit := self.model.get_initializer(limits[0])).size > 1:
             return None
-        inputs = [""] * (op.node.op_type == "Min") + [self._out.constant(limit.reshape(()))]
+        inputs = [""] * (op.node.op_type == "Min") + [self.constant(limit.reshape(()))]
         return self._on_bases(op, [self._unpadded(x)], inputs, op_type="Clip")
 
     def _concatenate(self, op: Op, *views: View) -> View | None:
@@ -199,10 +173,10 @@ class _Sweep:
         pool = "MaxPool" if kind == "max" else "GlobalAveragePool"
         # A mean leaves a normalisation to the next layer, which takes it into its weights.
         later = x if kind != "max" and by_channel(x.scale, x.bias) else View.of("", [1])
-        source = x.base if later is x else self._out.write_base(x)
-        pooled = self._out.emit_for(op.node, pool, [source], shape, **window)
+        source = x.base if later is x else self.write_base(x)
+        pooled = self.emit_for(op, pool, [source], shape=shape, **window)
         times = pixels if kind == "sum" else 1
-        places = channels[:, 0].reshape(self._shape(op))
+        places = channels[:, 0].reshape(op.output_shape)
         return View(pooled, tuple(shape), places, True, times * later.scale, times * later.bias)
 
     def _slide(self, op: Op, x: View, *others: View) -> View | None:
@@ -217,7 +191,7 @@ class _Sweep:
             settings["count_include_pad"] = 0  # it never counts what ceil_mode adds
             if window["pads"][0].any():
                 return None
-        x, shape = self._unpadded(x), self._shape(op)
+        x, shape = self._unpadded(x), op.output_shape
         idle = (np.array(x.places.shape[2:]) == 1) & (window["kernel_shape"] == 1)
         idle &= ~window["pads"].any(axis=0)
         if len(idle) == 2 and (idle.sum() == 1 or (idle.all() and len(x.shape) == 3)):
@@ -225,26 +199,22 @@ class _Sweep:
             window = {name: np.delete(values, axis, -1) for name, values in window.items()}
             x, shape = replace(x, places=x.places.squeeze(2 + axis)), [*shape[:2], shape[3 - axis]]
         settings |= {name: values.ravel().tolist() for name, values in window.items()}
-        for name in (
-            "auto_pad",
-            "ceil_mode",
-            *["dilations"] * bool((window["dilations"] == 1).all()),
-        ):
-            settings.pop(name, None)
+        needless = "auto_pad", "ceil_mode", "dilations" * bool((window["dilations"] == 1).all())
+        settings = {name: value for name, value in settings.items() if name not in needless}
         if op.node.op_type == "Conv":
             weights = op.constant(1).reshape(*op.constant(1).shape[:2], *window["kernel_shape"])
             bias = op.constant(2) if any(op.node.input[2:]) else np.zeros(len(weights))
-            result = self._out.convolution(op.node, x, weights, bias, shape, **settings)
+            result = self.convolution(op, x, weights, bias, shape=shape, **settings)
         else:
-            inputs = [self._out.write(x)]
-            pooled = self._out.emit_for(op.node, op.node.op_type, inputs, shape, **settings)
+            inputs = [self.write(x)]
+            pooled = self.emit_for(op, op.node.op_type, inputs, shape=shape, **settings)
             result = View.of(pooled, shape, is_map=True)
-        return result.reshaped(self._shape(op))
+        return result.reshaped(op.output_shape)
 
     def _takes_zeros(self, op: Op, x: View, own: np.ndarray) -> bool:
         """Whether the zeros of a Pad do what more of the op's own padding would."""
         if op.node.op_type == "MaxPool":
-            return self._out.is_never_negative(x)
+            return self.is_never_negative(x)
         return op.node.op_type == "Conv" or not own.any()
 
     def _linear(self, op: Op, x: View, *others: View) -> View | None:
@@ -259,7 +229,7 @@ class _Sweep:
         x = self._unpadded(x)
         rows = x.places.reshape(-1, weights.shape[1])
         if len(rows) == 1:
-            return self._out.linear(op.node, x, weights, bias).reshaped(self._shape(op))
+            return self.linear(op, x, weights, bias).reshaped(op.output_shape)
         # On the channels of each of a map's pixels, it is a convolution.
         pixels = replace(x, places=View.of(x.base, x.shape).places)
         by_pixel = np.moveaxis(pixels.places, 1, -1).reshape(-1, x.shape[1])
@@ -267,5 +237,5 @@ class _Sweep:
             return None
         ones, shape = [1] * (len(x.shape) - 2), [1, len(weights), *x.shape[2:]]
         kernels = weights.reshape(*weights.shape, *ones)
-        result = self._out.convolution(op.node, pixels, kernels, bias, shape, kernel_shape=ones)
-        return replace(result, places=np.moveaxis(result.places, 1, -1).reshape(self._shape(op)))
+        result = self.convolution(op, pixels, kernels, bias, shape=shape, kernel_shape=ones)
+        return replace(result, places=np.moveaxis(result.places, 1, -1).reshape(op.output_shape))

@@ -11,7 +11,7 @@ import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.graph.layers import CLASS_LABELS, source_name
-from finn_lutmu.graph.rewriter import attribute_of, remove_dead_nodes
+from finn_lutmu.graph.rewriter import attribute_of, new_constant, remove_dead_nodes
 from finn_lutmu.util.errors import LutmuError
 
 _DOMAIN = "ai.onnx.ml"
@@ -58,11 +58,8 @@ class _Sweep:
         for place, (op_type, *constants) in enumerate(
             (step,) if isinstance(step, str) else step for step in steps
         ):
-            inputs = [source]
-            for values in constants:
-                inputs.append(self._model.make_new_valueinfo_name())
-                kind = np.int64 if op_type == "Gather" else np.float32
-                self._model.set_initializer(inputs[-1], np.array(values, kind))
+            kind = np.int64 if op_type == "Gather" else np.float32
+            inputs = [source, *(new_constant(self._model, values, kind) for values in constants)]
             is_last = place == len(steps) - 1
             source = node.output[-1] + f"_{place}" * (not is_last)
             new = onnx.helper.make_node(op_type, inputs, [source], **(last if is_last else {}))

@@ -11,7 +11,8 @@ from finn_lutmu.graph.constants import runnable
 from finn_lutmu.graph.layers import QUANTISED_BITS
 from finn_lutmu.graph.ops.base import Op
 from finn_lutmu.graph.ops.standard import Convolution
-from finn_lutmu.graph.rewriter import QONNX_DOMAIN, Rewriter
+from finn_lutmu.graph.rewriter import QONNX_DOMAIN
+from finn_lutmu.graph.sweep import Emitter
 from finn_lutmu.quantisation.calibration import calibrate
 from finn_lutmu.quantisation.layers import IntegerLayer, fit_layers, grids_of_levels
 from finn_lutmu.quantisation.ranges import Grid
@@ -43,10 +44,11 @@ def quantise_model(model: ModelWrapper, samples: Samples, bits: int) -> ModelWra
     return quantised
 
 
-class _Writer:
+class _Writer(Emitter):
     def __init__(self, graph: BatchGraph, grids: dict[str, Grid], bits: int) -> None:
         self._graph, self._grids, self._bits = graph, grids, bits
-        self._out, self._bare = Rewriter(graph.model), grids_of_levels(graph, grids)
+        self.start(graph.model)
+        self._bare = grids_of_levels(graph, grids)
         self._names: dict[str, str] = {}  # of the float graph's tensors, in the new one
 
     def run(self, layers: dict[Op, IntegerLayer]) -> ModelWrapper:
@@ -59,26 +61,26 @@ class _Writer:
                 self._store(op.outputs[0], self._layer(layers[op]))
             elif op.outputs[0] in self._bare and op.outputs[0] not in self._grids:
                 inputs = [self._names.get(name, name) for name in op.node.input]
-                self._names[op.outputs[0]] = self._out.emit_like(op.node, inputs)
+                self._names[op.outputs[0]] = self.emit_like(op, inputs)
             else:
-                self._out.keep(op.node, list(map(self._real, op.node.input)))
+                self.keep(op.node, list(map(self._real, op.node.input)))
                 for name in op.outputs:
                     self._store(name, name)
-        return self._out.finish([self._real(output.name) for output in model.graph.output])
+        return self.finish([self._real(output.name) for output in model.graph.output])
 
     def _real(self, tensor: str) -> str:
         """With its own values, and not as levels."""
         name = self._names.get(tensor, tensor)
         if grid := self._bare.get(tensor):
-            name = self._out.with_constant("Mul", name, grid.step.numpy())
+            name = self.with_constant("Mul", name, grid.step.numpy())
         return name
 
     def _store(self, tensor: str, name: str) -> None:
         if grid := self._grids.get(tensor):
             if grid.offset.any():
-                name = self._out.with_constant("Sub", name, grid.offset.numpy())
+                name = self.with_constant("Sub", name, grid.offset.numpy())
             if not grid.is_plain:
-                name = self._out.with_constant("Div", name, grid.step.numpy())
+                name = self.with_constant("Div", name, grid.step.numpy())
             step = grid.step.numpy() if grid.is_plain else np.ones(())
             writer = self._graph.producer(tensor)
             source = writer.node.doc_string if writer else ""
@@ -88,25 +90,22 @@ class _Writer:
         self._names[tensor] = name
 
     def _quantiser(self, name: str, step: np.ndarray, bits: int, **attributes: int | str) -> str:
-        constants = map(self._out.constant, (step, np.zeros(()), np.array(bits)))
-        return self._out.emit(
+        constants = map(self.constant, (step, np.zeros(()), np.array(bits)))
+        return self.emit(
             "Quant",
             [name, *constants],
-            self._out.model.get_tensor_shape(name),
+            self.model.get_tensor_shape(name),
             domain=QONNX_DOMAIN,
             rounding_mode="ROUND",
             **attributes,
         )
 
     def _layer(self, layer: IntegerLayer) -> str:
-        op, values = layer.op, self._out.constant((layer.levels * layer.step).numpy())
+        op, values = layer.op, self.constant((layer.levels * layer.step).numpy())
         weights = self._quantiser(values, layer.step.numpy(), self._bits, signed=1, narrow=1)
         inputs = [self._names[op.inputs[0]], weights]
         if isinstance(op, Convolution):
-            sums = self._out.emit_like(op.node, inputs)
+            sums = self.emit_like(op, inputs)
         else:
-            shape = op.model.get_tensor_shape(op.outputs[0])
-            sums = self._out.emit(
-                "MatMul", inputs, shape, name=op.node.name, doc_string=op.node.doc_string
-            )
-        return self._out.with_constant("Add", sums, layer.bias.numpy())
+            sums = self.emit_for(op, "MatMul", inputs)
+        return self.with_constant("Add", sums, layer.bias.numpy())

@@ -76,12 +76,29 @@ class Op:
         return opset_of(self.model, self.node.domain)
 
     @property
+    def source(self) -> str:
+        """The first stream that it reads."""
+        return (self.inputs or self.node.input)[0]
+
+    @property
+    def input_shape(self) -> list[int]:
+        return self.model.get_tensor_shape(self.source)
+
+    @property
+    def output_shape(self) -> list[int]:
+        return self.model.get_tensor_shape(self.outputs[0])
+
+    @property
+    def readers(self) -> list[onnx.NodeProto]:
+        return self.model.find_consumers(self.outputs[0])
+
+    @property
     def reads_integers(self) -> bool:
         return all(self.model.get_tensor_datatype(name).is_integer() for name in self.inputs)
 
     def reduces_all_pixels(self) -> bool:
         """For one of ONNX's reductions: whether its axes are all those after the channels."""
-        rank = len(self.model.get_tensor_shape(self.inputs[0]))
+        rank = len(self.input_shape)
         axes = self.constant(1).tolist() if any(self.node.input[1:]) else self.attribute("axes", [])
         return rank > 2 and sorted(axis % rank for axis in axes) == list(range(2, rank))
 

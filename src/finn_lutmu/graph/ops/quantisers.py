@@ -100,7 +100,7 @@ class Quantise(_Linear):
 class Dequantise(_Linear, Quantiser):
     @property
     def step(self) -> Tensor:
-        return self._along_axis(torch.empty(self.model.get_tensor_shape(self.inputs[0])))[0]
+        return self._along_axis(torch.empty(self.input_shape))[0]
 
     def run(self, x: Tensor) -> Tensor:
         step, zero = self._along_axis(x)
@@ -131,7 +131,7 @@ class MultiThreshold(Quantiser):
 
     @property
     def channel_axis(self) -> int:
-        rank = len(self.model.get_tensor_shape(self.inputs[0]))
+        rank = len(self.input_shape)
         return (self.attribute("data_layout") or ("NWC" if rank == 3 else "NC")).index("C")
 
     @cached_property

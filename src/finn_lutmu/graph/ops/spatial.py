@@ -80,7 +80,7 @@ class GlobalSum(Op):
     channel_attributes = ("NumChannels",)
 
     def run(self, image: Tensor) -> Tensor:
-        _, height, width, _ = self.model.get_tensor_shape(self.inputs[0])
+        _, height, width, _ = self.input_shape
         share = image[0, ..., 0].numel() / (height * width)  # a crop stands for the whole image
         return image.sum((1, 2), keepdim=True) / share
 

@@ -141,7 +141,7 @@ class PlainProduct(Product):
     @property
     def fits_hardware(self) -> bool:  # type: ignore[override]
         # On a sequence of vectors, FINN's own streamlining may yet move the input's scale.
-        is_sequence = len(self.model.get_tensor_shape(self.inputs[0])) == 3
+        is_sequence = len(self.input_shape) == 3
         return self.has_integer_weights and (is_sequence or self.reads_integers)
 
 

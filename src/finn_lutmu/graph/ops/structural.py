@@ -39,7 +39,7 @@ class Transpose(Op):
         order = self.attribute("perm", list(reversed(range(x.ndim))))
         if order[0] == 0 and len(order) == x.ndim:
             return x.permute(order)
-        sample = x.reshape(len(x), *self.model.get_tensor_shape(self.inputs[0]))
+        sample = x.reshape(len(x), *self.input_shape)
         moved = sample.permute(0, *(axis + 1 for axis in order))
         return moved.reshape(self.batch_shape(self.outputs[0]))
 
@@ -51,8 +51,7 @@ class Concat(Op):
 
     @property
     def fits_hardware(self) -> bool:  # type: ignore[override]
-        rank = len(self.model.get_tensor_shape(self.inputs[0]))
-        return self.reads_integers and self.attribute("axis") % rank == rank - 1
+        return self.reads_integers and self.attribute("axis") in (-1, len(self.input_shape) - 1)
 
     @property
     def flow(self) -> Flow:  # type: ignore[override]
@@ -82,8 +81,8 @@ class Rearrangement(Op):
     @cached_property
     def sources(self) -> Tensor:
         """For each output, 1 plus its flat place in the input, or 0 for a zero."""
-        shape = self.model.get_tensor_shape(self.inputs[0])
-        return super().run(torch.arange(1, np.prod(shape) + 1).float().view(shape)).long()
+        places = torch.arange(1, np.prod(self.input_shape) + 1)
+        return super().run(places.float().view(self.input_shape)).long()
 
     def run(self, x: Tensor, *more: Tensor) -> Tensor:
         if not self.differentiable:
