@@ -1,8 +1,8 @@
 """Ops that move values, or rank them, without arithmetic."""
 
+import math
 from functools import cached_property
 
-import numpy as np
 import torch
 from qonnx.custom_op.registry import getCustomOp
 from torch import Tensor
@@ -81,7 +81,7 @@ class Rearrangement(Op):
     @cached_property
     def sources(self) -> Tensor:
         """For each output, 1 plus its flat place in the input, or 0 for a zero."""
-        places = torch.arange(1, np.prod(self.input_shape) + 1)
+        places = torch.arange(1, math.prod(self.input_shape) + 1)
         return super().run(places.float().view(self.input_shape)).long()
 
     def run(self, x: Tensor, *more: Tensor) -> Tensor:
