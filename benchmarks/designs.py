@@ -9,7 +9,7 @@ from benchmarks.commands import RESNET, SFC, TINY, build, lutmu
 from benchmarks.options import Measured, Options, Row
 from finn_lutmu.accelerator.manifest import require_manifest
 from finn_lutmu.build_flows.resnet9 import COMPACT_EPOCHS
-from finn_lutmu.unit.resources import Resources
+from finn_lutmu.design.cost import Cost
 
 _TFC = "{zoo}/TFC_2W2A.onnx --data {mnist} --input-type UINT8 --target-fps 100000000"
 _NARROW = f"resnet9 --data {{cifar}} --base-epochs {COMPACT_EPOCHS} --input-type UINT8"
@@ -45,7 +45,7 @@ CASES = {
 
 
 def _area(cells: dict[str, int]) -> int:
-    return Resources(cells["lut"], cells["bram18"], cells["dsp"], cells["carry4"]).cost
+    return Cost.of(cells).area
 
 
 def row_of(case: str, report: dict[str, Any]) -> Row:

@@ -9,7 +9,7 @@ from benchmarks import denoiser
 from benchmarks.commands import TINY, build, lutmu, report_of
 from benchmarks.options import Measured, Options, Row
 from finn_lutmu.accelerator.manifest import require_manifest
-from finn_lutmu.unit.resources import Resources
+from finn_lutmu.design.cost import Cost
 
 _CLOCK_HZ, _TRAIN_IMAGES, _TEST_IMAGES = 10**8, 4000, 1000
 _ON_CROPS = f"--data {{out}}/noisy.npz --input-type UINT8 --target-fps {_CLOCK_HZ // 1024}"
@@ -38,7 +38,7 @@ def _row(case: str, quality: str, folder: Path) -> Row:
         "samples": math.prod(port["shape"][:-1]),
         "cycles": design["cycles_per_frame"],
         **cells,
-        "area": Resources(cells["lut"], cells["bram18"], cells["dsp"]).cost,
+        "area": Cost.of(cells).area,
     }
 
 

@@ -40,7 +40,7 @@ from finn_lutmu.util.typed_text import (
 
 CONFIG_VERSION = 2
 CONFIG_VARIABLE = "LUTMU_CONFIG"
-GOAL_OPTIONS = ("max_lut", "max_bram18", "max_dsp", "max_accuracy_drop")
+GOAL_OPTIONS = ("max_lut", "max_bram18", "max_dsp", "max_area", "max_latency", "max_accuracy_drop")
 # What says where to build, and is no option: its flag, and its name in FINN's build config.
 _OF_THE_TARGET = {
     "--target-fps": "target_fps",
@@ -187,6 +187,8 @@ class LutmuConfig(_LayerOptions):
     max_lut: _Budget = _goal(None, "the most LUTs to use", "N")
     max_bram18: _Budget = _goal(None, "the most BRAM18s to use", "N")
     max_dsp: _Budget = _goal(None, "the most DSPs to use", "N")
+    max_area: _Budget = _goal(None, "the most area: LUTs, with BRAM18s and DSPs priced in", "N")
+    max_latency: _Budget = _goal(None, "the most cycles until a frame's result is out", "CYCLES")
     max_accuracy_drop: Annotated[Points | None, Liftable] = _goal(
         None, "the most percentage points to lose", "X"
     )
@@ -339,8 +341,11 @@ class LutmuConfig(_LayerOptions):
 
     @model_validator(mode="after")
     def _default_backend(self) -> "LutmuConfig":
-        if (has_goal(self) or self.exact) and "backend" not in self.model_fields_set:
+        is_timed = self.max_latency is not None
+        if (has_goal(self) or self.exact or is_timed) and "backend" not in self.model_fields_set:
             vars(self)["backend"] = "rtl"  # budgets and comparisons are about the whole design
+        if is_timed and self.backend == "hls":
+            raise LutmuError("max_latency holds for the whole design in RTL. Drop backend 'hls'.")
         return self
 
     @classmethod

@@ -14,13 +14,13 @@ from finn_lutmu.accelerator.assemble import assemble
 from finn_lutmu.accelerator.clamp import Clamp
 from finn_lutmu.accelerator.sizing import run_design
 from finn_lutmu.accelerator.stage import Stream
-from finn_lutmu.build import Target, finn_config
-from finn_lutmu.config import LutmuConfig
+from finn_lutmu.estimate.constraints import Constraints
+from finn_lutmu.estimate.network import estimate_network
 from finn_lutmu.graph.frames import with_frame
-from finn_lutmu.steps.trial_build import fold_for_rtl
 from finn_lutmu.unit.definition import Activation
 from tests.accelerator.builds import lutmu
 from tests.accelerator.stage_bench import check_stage
+from tests.cases import PART
 from tests.transformations.test_frames import converted, pixels
 from tests.user_networks import UserNetwork, Wired, convolution, entry, stage
 
@@ -80,8 +80,8 @@ def test_sizes_from_a_few_rows_hold_for_all_rows(cycles_a_pixel, tmp_path, monke
     """With no padding, some layers idle at a frame's edges, and could catch up there."""
     layers = stage(2, 4, padding=0), stage(4, 4, 5, padding=0), convolution(4, 2, stride=2)
     network = with_frame(converted(Sequential(entry(), *layers), (2, 8, 8), tmp_path), (701, 30))
-    cfg = finn_config(Target(), tmp_path, config := LutmuConfig())
-    dataflow = fold_for_rtl(network, cfg, 701 * 30 * cycles_a_pixel, config)
+    dataflow = estimate_network(network, Constraints(PART, 10, 701 * 30 * cycles_a_pixel)).dataflow
+    sizing._known_sizes.cache_clear()
     periods = []
     monkeypatch.setattr(
         sizing,

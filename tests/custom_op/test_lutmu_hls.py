@@ -20,9 +20,9 @@ from qonnx.custom_op.registry import getCustomOp
 from finn_lutmu import LutmuConfig, LutmuError, add_lutmu_steps, finn_compat
 from finn_lutmu.eda import cpp_simulation
 from finn_lutmu.eda.tools import ToolFailure
+from finn_lutmu.estimate.lookup_layers import cheapest_folding
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import unit_nodes
-from finn_lutmu.unit.folding import cheapest_folding
 from tests.cases import CASES, PART, Case
 from tests.image_networks import ImageGraphBuilder
 from tests.networks import random_mlp, run_in_finn

@@ -73,6 +73,15 @@ def test_tables_leave_block_ram_to_meet_a_limit():
     assert assemble(limited).cycles <= 256
 
 
+def test_a_latency_is_kept_by_folding_less_and_no_less_than_it_takes():
+    network = exact_network(64, 32, 8)
+    free, kept, lost = (total(folded(network, 256, max_latency=n)) for n in (None, 150, 1))
+    assert free.latency > 256
+    assert 75 < kept.latency <= 150
+    assert free.area < kept.area < lost.area
+    assert lost.cycles == 1  # the nearest
+
+
 @pytest.mark.parametrize(
     ("part", "datapath", "cells"),
     [

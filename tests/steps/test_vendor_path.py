@@ -25,10 +25,10 @@ from qonnx.transformation.general import GiveReadableTensorNames, GiveUniqueNode
 from qonnx.transformation.infer_shapes import InferShapes
 
 from finn_lutmu.eda import streams
+from finn_lutmu.estimate.designs import finn_estimate
 from finn_lutmu.finn_compat import build_dir
 from finn_lutmu.graph.layers import lookup_nodes
 from finn_lutmu.graph.performance import resources_of
-from finn_lutmu.report.summary import describe_design
 from finn_lutmu.transformations import FoldLayers
 from tests.cases import CASES, PART
 from tests.networks import run_in_finn
@@ -154,4 +154,4 @@ def test_fifos_and_converters_count_in_neither_designs_totals(design):
         (op.onnx_node.op_type.startswith(inserted), resources_of(op, PART)["lut"]) for op in ops
     ]
     assert sum(count for is_inserted, count in luts if is_inserted) > 0
-    assert describe_design(design, PART, 10)["lut"] == sum(n for skipped, n in luts if not skipped)
+    assert finn_estimate(design, PART).total.lut == sum(n for skipped, n in luts if not skipped)

@@ -13,11 +13,11 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.accelerator.matrix import LookupUnit
 from finn_lutmu.accelerator.stage import Stream
-from finn_lutmu.unit.folding import cheapest_folding
+from finn_lutmu.estimate.lookup_layers import cheapest_folding
 from finn_lutmu.unit.layout import shape_of
 from finn_lutmu.unit.leaves import inputs_for_every_leaf
 from finn_lutmu.unit.lowering import Lowering
-from finn_lutmu.unit.resources import estimate_resources
+from finn_lutmu.unit.resources import unit_cost
 from finn_lutmu.unit.rtl_sources import parameter_files
 from finn_lutmu.unit.shape import divisors
 from tests.accelerator.stage_bench import check_stage
@@ -99,18 +99,18 @@ def test_a_sparse_unit_costs_only_what_it_reads():
     sparse = shape_of(first_layer().unit())
     unread = np.pad(sparse.entry_bits, ((0, 60), (0, 0)))
     longer = replace(sparse, codebooks=200, entry_bits=unread)
-    assert estimate_resources(longer) == estimate_resources(sparse)
+    assert unit_cost(longer) == unit_cost(sparse)
     dense = replace(sparse, entry_bits=None)
-    assert estimate_resources(sparse).luts < estimate_resources(dense).luts / 8
+    assert unit_cost(sparse).lut < unit_cost(dense).lut / 8
 
 
 def test_a_split_in_the_middle_of_the_range_is_a_wire():
     case = first_layer()
     case.values[:] = 126  # all eight bits matter, which takes two LUTs
-    awkward = estimate_resources(shape_of(case.unit())).luts
+    awkward = unit_cost(shape_of(case.unit())).lut
     case.values[:] = 127
     pixels = np.unique(case.dims[case.entry_bits.any(axis=1)])
-    assert awkward - estimate_resources(shape_of(case.unit())).luts == 2 * len(pixels)
+    assert awkward - unit_cost(shape_of(case.unit())).lut == 2 * len(pixels)
 
 
 def test_a_very_sparse_unit_is_cheapest_unfolded_even_at_a_lower_rate():
@@ -131,7 +131,7 @@ def test_every_rom_fits_one_block_and_every_parameter_fits_vivado():
     blocks = re.findall(r"lutmu_block_rom #\(.*?ADDRESS_BITS\((\d+)\), .WIDTH\((\d+)\)", core)
     bits = [2 ** int(address_bits) * int(width) for address_bits, width in blocks]
     assert max(bits) <= 36 * 1024
-    assert sum(-(-size // (18 * 1024)) for size in bits) == estimate_resources(shape).bram18
+    assert sum(-(-size // (18 * 1024)) for size in bits) == unit_cost(shape).bram18
     assert sum(bits) < 1.15 * shape.table_size_bits
     ((nodes, top),) = re.findall(r"\[(\d+):0\]\[(\d+):0\] THRESHOLDS\d+\[1\]\[256\]", core)
     assert (int(nodes) + 1) * (int(top) + 1) < 10_000

@@ -5,7 +5,8 @@ import pytest
 from benchmarks.clock import delay_without_wires
 from benchmarks.synthetic_units import random_unit
 from finn_lutmu import LutmuError
-from finn_lutmu.unit.resources import Resources
+from finn_lutmu.design.cost import Cost
+from finn_lutmu.unit.resources import least_slices
 from finn_lutmu.unit.target import target_for
 
 VERSAL = "xcvc1902-vsva2197-2MP-e-S xcv80-lsva4737-2MHP-e-s xcve2802-vsvh1760 xc2ve3858 xcvm1802"
@@ -30,10 +31,10 @@ def test_the_amd_form_is_refused_on_versal(part):
 
 
 def test_carry_cells_set_the_area_once_they_outnumber_the_slices_of_the_luts():
-    few, many = Resources(800, carry4=100), Resources(800, carry4=400)
-    assert (few.cost, many.cost) == (800, 1600)
-    assert [few.least_slices(part) for part in ("xczu3eg", "xc7z020")] == [100, 200]
-    assert [many.least_slices(part) for part in ("xczu3eg", "xc7z020")] == [200, 400]
+    few, many = Cost(800, carry4=100), Cost(800, carry4=400)
+    assert (few.area, many.area) == (800, 1600)
+    assert [least_slices(few, part) for part in ("xczu3eg", "xc7z020")] == [100, 200]
+    assert [least_slices(many, part) for part in ("xczu3eg", "xc7z020")] == [200, 400]
 
 
 @pytest.mark.slow

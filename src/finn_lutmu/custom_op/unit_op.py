@@ -14,7 +14,7 @@ from finn_lutmu.finn_compat import forget_generated_code
 from finn_lutmu.migrations.nodes import current_ram_style
 from finn_lutmu.unit import node_format
 from finn_lutmu.unit.lowering import Lowering
-from finn_lutmu.unit.resources import estimate_resources
+from finn_lutmu.unit.resources import unit_cost
 from finn_lutmu.unit.shape import UnitShape
 from finn_lutmu.util.errors import LutmuError
 
@@ -158,10 +158,10 @@ class UnitOp(HWCustomOp):
         return Lowering(self.buildable_shape()).queue.latency
 
     def lut_estimation(self, fpgapart: str = "") -> int:
-        return estimate_resources(self.buildable_shape()).luts
+        return unit_cost(self.buildable_shape()).lut
 
     def bram_estimation(self, fpgapart: str = "") -> int:
-        return estimate_resources(self.buildable_shape()).bram18
+        return unit_cost(self.buildable_shape()).bram18
 
     def bram_efficiency_estimation(self, fpgapart: str = "") -> float:
         capacity_bits = self.bram_estimation() * 18 * 1024

@@ -37,6 +37,7 @@ class Constraints:
             config.datapath,
             config.max_bram18,
             config.max_dsp,
+            config.max_latency,
             weight_width=cfg.mvau_wwidth_max,
             relax=cfg.folding_two_pass_relaxation,
         )

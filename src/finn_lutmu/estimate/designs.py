@@ -1,7 +1,9 @@
 """What a folded partition takes: as the whole design in RTL, or else by FINN's estimates."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 from qonnx.core.modelwrapper import ModelWrapper
 
@@ -13,9 +15,11 @@ from finn_lutmu.design.cost import Cost
 from finn_lutmu.estimate.constraints import Constraints
 from finn_lutmu.graph.layers import display_name, matrix_layers
 from finn_lutmu.graph.performance import cycles_by_node, hardware_ops, resources_of, work_of
-from finn_lutmu.unit.resources import cost_of, counter_luts
+from finn_lutmu.unit.resources import cost_of, counter_luts, least_slices
 
 _INSERTED = ("StreamingFIFO", "StreamingDataWidthConverter")
+_OF_FINNS = ("cycles", "lut", "bram18", "uram", "dsp")
+_OF_THE_WHOLE = ("cycles", "latency", "lut", "ff", "bram18", "dsp", "carry4")
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,21 @@ class Estimate:
     @property
     def slowest(self) -> str:
         return max(self.layers.items(), key=lambda item: item[1].cycles)[0]
+
+    def described(self, constraints: Constraints) -> dict[str, Any]:
+        """As lutmu.json has it."""
+        keys, total = (_OF_THE_WHOLE if self.design else _OF_FINNS), self.total
+
+        def figures(cost: Cost) -> dict[str, int]:
+            return {key: getattr(cost, key) for key in keys}
+
+        rate = math.floor(1e9 / constraints.clock_ns / total.cycles)
+        entry = {"source": "estimate", "frames_per_second": rate, **figures(total)}
+        if not self.design:  # its nodes have the names that FINN's own reports give them
+            return entry | {"bottleneck": max(self.nodes, key=lambda name: self.nodes[name].cycles)}
+        layers = {name: figures(cost) for name, cost in self.layers.items()}
+        slices = least_slices(total, constraints.part)
+        return entry | {"bottleneck": self.slowest, "slices": slices, "layers": layers}
 
 
 def _without_cells(dataflow: ModelWrapper) -> dict[str, Cost]:

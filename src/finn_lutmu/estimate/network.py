@@ -30,14 +30,18 @@ from finn_lutmu.graph.rewriter import set_attributes
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import say, warn
 
+_Pins = Callable[[ModelWrapper], ModelWrapper]
+
 
 def fold_design(
     model: ModelWrapper,
     constraints: Constraints,
     as_finn: bool = False,
-    pinned: Callable[[ModelWrapper], ModelWrapper] = lambda model: model,
+    pinned: _Pins = lambda model: model,
 ) -> ModelWrapper:
     """Choose every folding and datapath of a specialised partition, which may be changed.
+
+    To keep a latency, all of it is folded for a higher frame rate, as far as there is one.
 
     Args:
         model: the partition.
@@ -45,6 +49,22 @@ def fold_design(
         as_finn: whether FINN has folded its own nodes, and its design is to stay so.
         pinned: applies what the user has chosen, over the automatic folding.
     """
+    if (most := constraints.max_latency) is None:
+        return _fold_for_rate(model, constraints, as_finn, pinned)
+    tried: list[Estimate] = []
+    while len(tried) < 2 or tried[-1].total.cycles < tried[-2].total.cycles:
+        folded = _fold_for_rate(copy.deepcopy(model), constraints, as_finn, pinned)
+        tried.append(estimate_partition(folded, constraints))
+        if (total := tried[-1].total).latency <= most:
+            break
+        # Pipelines do not shorten with the frame, so this is never more than is needed.
+        constraints = replace(constraints, cycles=max(1, total.cycles * most // total.latency))
+    return min(tried, key=lambda estimate: estimate.total.latency).dataflow
+
+
+def _fold_for_rate(
+    model: ModelWrapper, constraints: Constraints, as_finn: bool, pinned: _Pins
+) -> ModelWrapper:
     cycles, width, relax = constraints.cycles, constraints.weight_width, constraints.relax
     style = constraints.style if constraints.backend == "rtl" else None
     set_target(model, constraints.target)

@@ -3,19 +3,13 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from finn_lutmu.unit.parts import LUTS_PER_BRAM18, LUTS_PER_DSP
+from finn_lutmu.design.cost import LUTS_PER_BRAM18, LUTS_PER_DSP, Cost
 
 RESOURCE_LABELS = {"lut": "LUT", "bram18": "BRAM18", "dsp": "DSP"}
-_PRICES = {"bram18": LUTS_PER_BRAM18, "uram": 16 * LUTS_PER_BRAM18, "dsp": LUTS_PER_DSP}
-
-
-def lut_sites(design: dict[str, Any]) -> int:
-    """Each place of a carry cell takes the site of a LUT, whether or not that LUT is used."""
-    return max(design["lut"], 4 * design.get("carry4", 0))
-
-
-def area_of(design: dict[str, Any]) -> int:
-    return lut_sites(design) + sum(price * design.get(key, 0) for key, price in _PRICES.items())
+# What the summary and the page show of a design, as far as its method gives it.
+SPEED_LABELS = {"frames_per_second": "frames/s", "latency": "cycles of latency"}
+SIZE_LABELS = {"lut": "LUT", "ff": "FF", "bram18": "BRAM18", "uram": "URAM", "dsp": "DSP"}
+SIZE_LABELS |= {"carry4": "CARRY4", "slices": "least slices", "area": "area"}
 
 
 def cells_in_words(design: dict[str, Any]) -> str:
@@ -46,12 +40,18 @@ def comparison_of(report: dict[str, Any]) -> Comparison:
     hardware = report["hardware"]
     is_whole = hardware["backend"] == "rtl" and bool(hardware.get("whole_exact"))
     keys = ("whole_lutmu", "whole_exact") if is_whole else ("lutmu", "mvau")
-    ours, exact = (hardware[key] | {"area": area_of(hardware[key])} for key in keys)
+    ours, exact = (hardware[key] | {"area": Cost.of(hardware[key]).area} for key in keys)
     return Comparison(ours, exact, is_whole)
 
 
 def is_exact_build(report: dict[str, Any]) -> bool:
-    return not any(layer["replaced"] for layer in report["layers"])
+    """A goal may also narrow and thin a network that has no LUT-MU."""
+    hardware, has_tables = report["hardware"], any(one["replaced"] for one in report["layers"])
+    return not has_tables and hardware.get("whole_lutmu") == hardware.get("whole_exact")
+
+
+def own_name(report: dict[str, Any]) -> str:
+    return "LUT-MU" if any(layer["replaced"] for layer in report["layers"]) else "narrowed"
 
 
 def _verdict(report: dict[str, Any]) -> str:
@@ -63,15 +63,15 @@ def _verdict(report: dict[str, Any]) -> str:
             f"The {rival} reaches only {exact['frames_per_second']:,} frames/s, held back by "
             f"{exact['bottleneck']}, so the two sizes are not for the same frame rate."
         )
-    ratio = exact["area"] / max(1, ours["area"])
+    ratio, name = exact["area"] / max(1, ours["area"]), own_name(report)
     if ratio <= 1:
-        return f"The LUT-MU design is no smaller: the {rival} takes {ratio:.2f} times its area."
+        return f"The {name} design is no smaller: the {rival} takes {ratio:.2f} times its area."
     more = ", ".join(
         f"{ours[key] - exact[key]:,} more {label}"
         for key, label in RESOURCE_LABELS.items()
         if ours[key] > exact[key]
     )
-    cost = f" The LUT-MU design takes {more}." if more else ""
+    cost = f" The {name} design takes {more}." if more else ""
     return f"The {rival} takes {ratio:.2f} times the area.{cost}"
 
 

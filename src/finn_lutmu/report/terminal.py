@@ -8,10 +8,12 @@ from rich.console import Console
 from rich.table import Table
 
 from finn_lutmu.report.comparison import (
-    RESOURCE_LABELS,
+    SIZE_LABELS,
+    SPEED_LABELS,
     comparison_lines,
     comparison_of,
     is_exact_build,
+    own_name,
 )
 from finn_lutmu.report.goal import goal_lines
 from finn_lutmu.report.limits import limit_lines
@@ -86,9 +88,8 @@ def _cost_table(report: dict[str, Any]) -> Table:
     is_exact = is_exact_build(report)
     shown = slice(1 if is_exact else 2)
     title = f"{hardware['part']} at {hardware['clock_mhz']:g} MHz"
-    table = _table(title, "", *(["exact"] if is_exact else ["LUT-MU", "exact"]))
-    labels = {"frames_per_second": "frames/s", **RESOURCE_LABELS, "uram": "URAM"}
-    labels |= {"carry4": "CARRY4", "slices": "least slices", "area": "area"}
+    table = _table(title, "", *(["exact"] if is_exact else [own_name(report), "exact"]))
+    labels = SPEED_LABELS | SIZE_LABELS
     for key in (key for key in labels if key in designs.lutmu):
         counts = designs.lutmu[key], designs.exact[key]
         table.add_row(f"{labels[key]}, estimate", *map(_count, counts[shown]))

@@ -1,6 +1,5 @@
 """Gathers a finished build's report."""
 
-import math
 import shlex
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -9,14 +8,16 @@ from typing import Any
 import yaml
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.accelerator.stage import NoHardware
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
+from finn_lutmu.design.form import Form
 from finn_lutmu.estimate.constraints import Constraints
-from finn_lutmu.estimate.designs import Estimate, whole_estimate
+from finn_lutmu.estimate.designs import Estimate, estimate_partition, finn_estimate
 from finn_lutmu.estimate.network import count_near_budget, estimate_network
 from finn_lutmu.graph.batches import BatchGraph, input_name
-from finn_lutmu.graph.layers import QUANTISED_BITS, goal_record, training_record, unit_nodes
+from finn_lutmu.graph.forms import form_of
+from finn_lutmu.graph.layers import QUANTISED_BITS, goal_record, training_record
+from finn_lutmu.graph.ops.matrix import MatrixOp
 from finn_lutmu.report import quality, summary
 from finn_lutmu.report.storage import REPORT_VERSION
 from finn_lutmu.steps import sources, trial_build
@@ -24,7 +25,6 @@ from finn_lutmu.steps.context import earlier_network, folder_of
 from finn_lutmu.tasks.input_port import InputPort, host_scaling
 from finn_lutmu.tasks.input_scaling import Scaling
 from finn_lutmu.transformations import pixel_output
-from finn_lutmu.unit.resources import Resources
 from finn_lutmu.util.atomic import write_texts
 from finn_lutmu.util.progress import say
 
@@ -82,41 +82,31 @@ def _describe_input(network: ModelWrapper) -> dict[str, Any]:
     }
 
 
-def _describe_whole(estimate: Estimate, part: str, clock_ns: float) -> dict[str, Any]:
-    total = estimate.total
-    return {
-        "source": "estimate",
-        "frames_per_second": math.floor(1e9 / clock_ns / total.cycles),
-        "bottleneck": estimate.slowest,
-        **asdict(total),
-        "slices": Resources(total.lut, carry4=total.carry4).least_slices(part),
-        "layers": {name: asdict(cost) for name, cost in estimate.layers.items()},
-    }
+def _forms(network: ModelWrapper) -> list[Form]:
+    return [form_of(op) for op in BatchGraph(network).ops if isinstance(op, MatrixOp)]
 
 
 def _whole_designs(
-    network: ModelWrapper, dataflow: ModelWrapper, cfg: Any, config: LutmuConfig
+    dataflow: ModelWrapper, cycles: int, cfg: Any, config: LutmuConfig
 ) -> list[Estimate]:
     """Ours and the exact one in RTL, whatever the backend, or nothing if a node has no RTL.
 
     The exact one is what `--exact` builds for the same target. If ours misses the target, or a
-    folding file sets its frame rate, it is built for our frame rate instead.
+    folding file gives it these `cycles`, it is built for our frame rate instead.
     """
-    constraints = replace(Constraints.of(cfg, config), backend="rtl")
-    try:
-        is_rtl = config.backend == "rtl"
-        ours = whole_estimate(dataflow) if is_rtl else estimate_network(network, constraints)
-    except NoHardware:
-        return []
-    if ours.design is None:
-        return []
-    exact = earlier_network(folder_of(cfg).exact_network)
-    if not (unit_nodes(dataflow) or goal_record(network)):
-        return [ours, ours]
-    has_target = cfg.target_fps and not cfg.folding_config_file
-    cycles = max(ours.total.cycles, constraints.cycles if has_target else 1)
-    rival = estimate_network(pixel_output.as_built(exact, cfg), replace(constraints, cycles=cycles))
-    return [ours, rival] if rival.design else []
+    folder, constraints = folder_of(cfg), replace(Constraints.of(cfg, config), backend="rtl")
+    if cfg.folding_config_file or not cfg.target_fps:
+        constraints = replace(constraints, cycles=cycles)
+    network = earlier_network(folder.current_network)
+    if config.backend == "rtl":
+        ours = estimate_partition(dataflow, constraints)
+    else:
+        ours = estimate_network(network, constraints)
+    exact = pixel_output.as_built(earlier_network(folder.exact_network), cfg)
+    rival, slower = ours, replace(constraints, cycles=max(ours.total.cycles, constraints.cycles))
+    if ours.design and not config.exact and _forms(network) != _forms(exact):
+        rival = estimate_network(exact, slower)
+    return [ours, rival] if ours.design and rival.design else []
 
 
 def build_report(
@@ -128,18 +118,17 @@ def build_report(
 ) -> dict[str, Any]:
     """The content of lutmu.json, for a whole network and its folded partition."""
     folder, part, clock_ns = folder_of(cfg), cfg._resolve_fpga_part(), cfg.synth_clk_period_ns
-    design = summary.describe_design(dataflow, part, clock_ns)
+    constraints = Constraints.of(cfg, config)
+    design = finn_estimate(dataflow, part).described(constraints)
     exact = earlier_network(folder.exact_network)
     say("Estimating the design, and the exact one beside it.")
     baseline = trial_build.fold_as_mvau(exact, cfg, design["cycles"])
-    wholes = _whole_designs(earlier_network(folder.current_network), dataflow, cfg, config)
-    described = [_describe_whole(one, part, clock_ns) for one in wholes]
+    wholes = _whole_designs(dataflow, design["cycles"], cfg, config)
+    described = [one.described(constraints) for one in wholes]
     whole_lutmu, whole_exact = described or (None, None)
     left_to_host = wholes[0].design.left_to_host if wholes and wholes[0].design else []
     is_budgeted = wholes and config.backend == "rtl" and not goal_record(network)
-    counted = is_budgeted and count_near_budget(
-        wholes[0], Constraints.of(cfg, config), config.max_lut
-    )
+    counted = is_budgeted and count_near_budget(wholes[0], constraints, config.max_lut)
     measured, bits = quality.UNMEASURED, network.get_metadata_prop(QUANTISED_BITS)
     if data is not None:
         measured = quality.measure(
@@ -162,7 +151,7 @@ def build_report(
             "target_fps": cfg.target_fps,
             "backend": config.backend,
             "lutmu": design,
-            "mvau": summary.describe_design(baseline, part, clock_ns),
+            "mvau": finn_estimate(baseline, part).described(constraints),
             "whole_lutmu": whole_lutmu,
             "whole_exact": whole_exact,
             "counted": asdict(counted) if counted else None,

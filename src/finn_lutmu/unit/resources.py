@@ -63,11 +63,15 @@ class Resources(NamedTuple):
         return self.sites + self.bram18 * LUTS_PER_BRAM18 + self.dsp * LUTS_PER_DSP
 
     def least_slices(self, part: str, flip_flops: int = 0) -> int:
-        """A slice has two flip-flops for each LUT."""
-        return math.ceil(max(self.sites, flip_flops / 2) / FAMILIES[family_of(part)].slice_luts)
+        return least_slices(Cost(self.luts, flip_flops, carry4=self.carry4), part)
 
     def plus(self, *others: "Resources") -> "Resources":
         return Resources(*map(sum, zip(self, *others, strict=True)))
+
+
+def least_slices(cost: Cost, part: str) -> int:
+    """A slice has two flip-flops for each LUT."""
+    return math.ceil(max(cost.sites, cost.ff / 2) / FAMILIES[family_of(part)].slice_luts)
 
 
 def first_to_move(moves: Mapping[_Key, tuple[float, float]], excess: float) -> list[_Key]:
