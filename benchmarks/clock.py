@@ -1,5 +1,6 @@
 """Holds the delay model against Yosys's `sta` and against nextpnr, on small stages."""
 
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -44,7 +45,8 @@ def delay_without_wires(make: Callable[..., Stage], clock_ns: float) -> float:
     with patch.dict(FAMILIES, cells_alone=FAMILIES["7-series"]._replace(wire=0)):
         stage = make(datapath="amd", family="cells_alone", clock_ns=clock_ns)
         with _project(stage) as project:
-            return yosys.cell_delay(project, _TOP)
+            (text,) = yosys.run_script(project, "sta.ys.j2", ["sta.txt"], tops=[_TOP], family="xc7")
+    return int(re.findall(r"Latest arrival time in \S+ is (\d+)", text)[0]) / 1000
 
 
 def rate_on_ecp5(make: Callable[..., Stage], clock_mhz: float) -> float:

@@ -69,16 +69,21 @@ module lutmu_codes #(
   end
 
   // Allocator.
-  wire unused_inputs = &in_data;  // an input that is not pruned has elements that no tree reads
+  // An input that is not pruned has elements that no tree reads.
+  wire unused_inputs = &{in_data, tap_step};
   logic [TREE_DEPTH-1:0][INPUT_BITS-1:0] values[LANES];
   for (genvar lane = 0; lane < LANES; lane++) begin : allocate
+    // Inverting the sign bit lets signed inputs use unsigned comparators.
     for (genvar level = 0; level < TREE_DEPTH; level++) begin : levels
-      logic [INPUT_BITS-1:0] choices[TAP_PERIOD];
-      for (genvar step = 0; step < TAP_PERIOD; step++) begin : steps
-        assign choices[step] = in_data[int'(TAPS[lane][level][step])];
+      if (TAP_PERIOD == 1) begin : wired  // an array for each level would slow Verilator down
+        assign values[lane][level] = in_data[int'(TAPS[lane][level][0])] ^ SIGN_BIT;
+      end else begin : chosen
+        logic [INPUT_BITS-1:0] choices[TAP_PERIOD];
+        for (genvar step = 0; step < TAP_PERIOD; step++) begin : steps
+          assign choices[step] = in_data[int'(TAPS[lane][level][step])];
+        end
+        assign values[lane][level] = choices[tap_step] ^ SIGN_BIT;
       end
-      // Inverting the sign bit lets signed inputs use unsigned comparators.
-      assign values[lane][level] = choices[tap_step] ^ SIGN_BIT;
     end
   end
 

@@ -15,12 +15,10 @@ def check_stage(stage, x, expected, folder):
     """It must lint cleanly, give `expected` even with stalls, and keep to its timing rules."""
     (source,), (target,), stage.name = stage.inputs, stage.outputs, "stage"
     write_texts(folder, library() | cell_models() | stage.files())
-    verilator.lint(folder, stage.name)
     assert_standard(folder, stage.name)
-    words = streams.pack(x, source.datatype, source.elements)
-    (trace,) = verilator.simulate(
-        folder, stage.name, words, [expected.size // target.elements], 500
-    )
+    words = streams.pack_bytes(x, source.datatype, source.elements)
+    simulator = verilator.Simulator(folder, stage.name, 1, strict=True)
+    (trace,) = simulator.run(words, [expected.size // target.elements], 500)
     for run in (trace.steady, trace.stalled):
         assert np.array_equal(
             streams.unpack(run, target.datatype, target.elements).ravel(), expected.ravel()

@@ -24,7 +24,7 @@ def test_the_stated_rate_is_the_dma_tops(tmp_path):
     size_buffers(design)
     write_design(design, folder := tmp_path / "design", PART, 10)
     manifest = require_manifest(folder)
-    beats = streams.pack(np.zeros(FRAMES * 240), source.datatype, 16)
-    (trace,) = verilator.simulate(folder, manifest["dma_top"], beats, [len(beats)], 500)
+    beats = streams.pack_bytes(np.zeros(FRAMES * 240), source.datatype, 16)
+    (trace,) = verilator.Simulator(folder, manifest["dma_top"], 1).run(beats, [len(beats)], 500)
     assert trace.cycles[-1] - trace.cycles[-16] == manifest["dma_cycles_per_frame"] > 15
     assert "in0_V (MM2S): 128 bits" in (folder / "lutmu_accelerator_dma.v").read_text()

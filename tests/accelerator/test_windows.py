@@ -8,6 +8,7 @@ from qonnx.core.datatype import DataType
 
 from finn_lutmu.accelerator.design import Design
 from finn_lutmu.accelerator.files import write_design
+from finn_lutmu.accelerator.manifest import TOP
 from finn_lutmu.accelerator.plumbing import Fork
 from finn_lutmu.accelerator.sizing import run_design, size_buffers
 from finn_lutmu.accelerator.stage import Stream
@@ -48,10 +49,9 @@ def check_in_verilator(geometries, folder):
     x = np.random.default_rng(0).integers(1, 16, (FRAMES, rows.size, columns.size, CHANNELS))
     outputs = list(design.outputs.values())
     counts = [FRAMES * stream.words for stream in outputs]
-    words = streams.pack(x, KIND, CHANNELS)
-    traces = verilator.simulate(
-        folder / "design", "lutmu_accelerator", words, counts, 2000, strict=True
-    )
+    words = streams.pack_bytes(x, KIND, CHANNELS)
+    simulator = verilator.Simulator(folder / "design", TOP, len(counts), strict=True)
+    traces = simulator.run(words, counts, 2000)
     run = run_design(design, FRAMES, 0)
     for axes, stream, trace in zip(geometries, outputs, traces, strict=True):
         for got in (trace.steady, trace.stalled):
@@ -83,10 +83,8 @@ def test_overlapping_pools_take_a_pixel_a_clock(tmp_path):
     size_buffers(design)
     write_design(design, tmp_path / "design", PART, 10)
     x = np.random.default_rng(0).integers(-8, 8, (FRAMES, 6, 7, CHANNELS))
-    words, counts = streams.pack(x, kind, CHANNELS), [FRAMES * 24] * 2
-    traces = verilator.simulate(
-        tmp_path / "design", "lutmu_accelerator", words, counts, 2000, strict=True
-    )
+    words, counts = streams.pack_bytes(x, kind, CHANNELS), [FRAMES * 24] * 2
+    traces = verilator.Simulator(tmp_path / "design", TOP, 2, strict=True).run(words, counts, 2000)
     for pool, stream, trace in zip((np.max, np.sum), design.outputs.values(), traces, strict=True):
         values = streams.unpack(trace.stalled, stream.datatype, CHANNELS)
         assert np.array_equal(values.ravel(), pool(windows_of(x, *axes), (3, 4)).ravel())

@@ -30,7 +30,7 @@ from finn_lutmu.eda.tools import FILE_LIST, TESTBENCH_FOLDER, in_compile_order
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.unit import rtl_sources
 from finn_lutmu.unit.source_files import checked_name, checked_part
-from finn_lutmu.util.atomic import atomic
+from finn_lutmu.util.atomic import write_texts
 
 SAIF = "activity.saif"  # `lutmu synth --activity` writes it, and vivado.tcl reads it
 SAIF_SCOPE = "testbench", "dut"
@@ -168,13 +168,6 @@ def design_files(
     return files | {MANIFEST: json.dumps(manifest, indent=2) + "\n"}
 
 
-def write_files(files: dict[str, str], folder: Path) -> None:
-    for name, text in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(text, encoding="utf-8")
-
-
 def write_design(design: Design, folder: Path, part: str, clock_ns: float) -> None:
-    """The hardware alone, in place of the whole folder, for a design that is not a build's."""
-    with atomic(folder) as draft:
-        write_files(design_files(design, part, clock_ns), draft)
+    """The hardware alone, for a design that is not a build's."""
+    write_texts(folder, design_files(design, part, clock_ns))

@@ -100,10 +100,12 @@ def _leaves_reached(graph: BatchGraph, x: np.ndarray) -> np.ndarray:
 
 def _by_new_leaves(reached: np.ndarray) -> list[int]:
     """An order in which each sample reaches the most leaves that those before it have not."""
-    new, order = reached, []
-    while new.any():
-        order.append(best := int(new.sum(axis=1).argmax()))
-        new = new[:, ~new[best]]
+    by_leaf, order = np.ascontiguousarray(reached.T), []
+    gains, is_new = by_leaf.sum(axis=0), np.ones(len(by_leaf), bool)
+    while gains.any():
+        order.append(best := int(gains.argmax()))
+        gains -= by_leaf[is_new & reached[best]].sum(axis=0)
+        is_new &= ~reached[best]
     return list(dict.fromkeys([*order, *range(len(reached))]))
 
 

@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import NoReturn
 
 from finn_lutmu import finn_compat
-from finn_lutmu.cli.arguments import hardware, models, report
+from finn_lutmu.cli.arguments import hardware, models
 from finn_lutmu.util.errors import LutmuError, os_error_in_words
 from finn_lutmu.util.threads import wait_without_spinning
 
@@ -32,8 +32,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lutmu {version('finn-lutmu')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (models, hardware, report):
-        module.add_commands(commands)
+    models.add_commands(commands)
+    hardware.add_commands(commands)
     return parser
 
 

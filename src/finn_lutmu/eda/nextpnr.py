@@ -31,18 +31,12 @@ class DoesNotFit(Exception):
 def _harness(project: Path, top: str) -> str:
     text = (project / f"{top}.v").read_text(encoding="utf-8")
     ports = re.findall(r"^\s*(input|output) \[(\d+):0\] (\w+)_TDATA", text, re.M)
-    sides = {
-        side: [(name, int(high) + 1) for s, high, name in ports if s == side]
-        for side in ("input", "output")
-    }
-    return render(
-        __package__,
-        "harness.sv.j2",
-        name=_HARNESS,
-        top=top,
-        inputs=sides["input"],
-        outputs=sides["output"],
+    inputs, outputs = (
+        [(name, int(high) + 1) for side, high, name in ports if side == wanted]
+        for wanted in ("input", "output")
     )
+    values = {"name": _HARNESS, "top": top, "inputs": inputs, "outputs": outputs}
+    return render(__package__, "harness.sv.j2", **values)
 
 
 def _check_room(cells: dict[str, int]) -> None:
@@ -55,10 +49,8 @@ def _check_room(cells: dict[str, int]) -> None:
 
 def _signal(cell: str) -> str:
     """Yosys names a cell after a signal that it drives, and then after all that follows."""
-    return (
-        re.split(r"_(?:TRELLIS_|LUT4|CCU2C|PFUMX|L6MUX|DP16KD)|\$", cell.removeprefix("timed."))[0]
-        or cell
-    )
+    suffix = r"_(?:TRELLIS_|LUT4|CCU2C|PFUMX|L6MUX|DP16KD)|\$"
+    return re.split(suffix, cell.removeprefix("timed."))[0] or cell
 
 
 def _critical_path(report: dict[str, Any]) -> dict[str, Any]:
@@ -85,24 +77,19 @@ def time_module(project: Path, top: str, clock_mhz: float, seeds: int = 1) -> di
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         (scratch / "design.json").write_text(design)
-        runs = {}
+        reports = []
         for seed in range(1, seeds + 1):
             files = "--json", "design.json", "--report", "report.json", "--quiet"
             options = "--seed", str(seed), "--freq", str(clock_mhz)
             run_tool([*nextpnr, *_ARGUMENTS, *files, *options], scratch, name="nextpnr")
-            report = json.loads((scratch / "report.json").read_text())
-            runs[seed] = (
-                round(min(clock["achieved"] for clock in report["fmax"].values()), 1),
-                report,
-            )
-    rates = [rate for rate, _ in runs.values()]
+            reports.append(json.loads((scratch / "report.json").read_text()))
+    rates = [round(min(clock["achieved"] for clock in one["fmax"].values()), 1) for one in reports]
     median = statistics.median_low(rates)
-    path = _critical_path(next(report for rate, report in runs.values() if rate == median))
     return {
         "mhz": median,
         "built_for_mhz": clock_mhz,
         "mhz_by_seed": rates,
-        "critical_path": path,
+        "critical_path": _critical_path(reports[rates.index(median)]),
         "device": DEVICE,
         "source": "nextpnr",
     }

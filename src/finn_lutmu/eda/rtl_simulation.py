@@ -26,12 +26,11 @@ def cycles_per_vector(op: Any) -> int:
 
 def measure(project: Path, op: Any, x: np.ndarray, strict: bool = False) -> Measurement:
     """Stream x, of shape (vectors, inputs), through the op's module, linted if `strict`."""
-    words = streams.pack(x, op.get_input_datatype(), op.get_folded_input_shape()[-1])
+    words = streams.pack_bytes(x, op.get_input_datatype(), op.get_folded_input_shape()[-1])
     words_out, per_word = op.get_folded_output_shape()[-2:]
     patience = 2 * cycles_per_vector(op) + _PATIENCE
-    (trace,) = verilator.simulate(
-        project, op.onnx_node.name, words, [len(x) * words_out], patience, strict=strict
-    )
+    simulator = verilator.Simulator(project, op.onnx_node.name, 1, strict=strict)
+    (trace,) = simulator.run(words, [len(x) * words_out], patience)
     steady, stalled = (
         streams.unpack(run, op.get_output_datatype(), per_word).reshape(len(x), -1)
         for run in (trace.steady, trace.stalled)

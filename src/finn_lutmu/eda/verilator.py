@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 
 from finn_lutmu.eda.programs import find_verilator
-from finn_lutmu.eda.streams import from_hex
 from finn_lutmu.eda.tools import TESTBENCH_FOLDER, ToolFailure, rtl_files, run_tool
 from finn_lutmu.util import cache
 from finn_lutmu.util.atomic import file_digest
@@ -78,8 +77,9 @@ def _runtime(scratch: Path) -> Path:
     return library
 
 
-def lint(project: Path, top: str) -> None:
-    _verilate(project, top, _sources(project), "--lint-only", *_LINT)
+def _sources_key(project: Path, *more: object) -> str:
+    digests = [(project / n).is_file() and file_digest(project / n) for n in _sources(project)]
+    return cache.key_of(_tools_key(), digests, more)
 
 
 def lint_around(project: Path, top: str, inner: str) -> None:
@@ -87,9 +87,12 @@ def lint_around(project: Path, top: str, inner: str) -> None:
     header = (project / f"{inner}.v").read_text().partition("\n);")[0]
     off = "".join(f"/* verilator lint_off {name} */\n" for name in ("UNDRIVEN", "UNUSEDSIGNAL"))
     with tempfile.TemporaryDirectory() as scratch:
-        (shell := Path(scratch) / f"{inner}.v").write_text(f"{off}{header});\nendmodule\n")
-        sources = [name for name in _sources(project) if name != shell.name]
-        _verilate(project, top, [*sources, shell], "--lint-only", *_LINT)
+        shell, key = Path(scratch) / f"{inner}.v", _sources_key(project, top)
+        if not cache.fetch(key, shell):  # it is there once these sources have passed
+            shell.write_text(f"{off}{header});\nendmodule\n")
+            sources = [name for name in _sources(project) if name != shell.name]
+            _verilate(project, top, [*sources, shell], "--lint-only", *_LINT)
+            cache.store(key, shell)
 
 
 def _compile(outputs: int, scratch: Path, optimised: bool, program: Path) -> None:
@@ -127,8 +130,7 @@ class Simulator:
         self._scratch = Path(tempfile.mkdtemp(prefix="lutmu_simulator_"))
         weakref.finalize(self, shutil.rmtree, self._scratch, ignore_errors=True)
         self._program, sources = self._scratch / "testbench", _sources(project)
-        digests = [(project / name).is_file() and file_digest(project / name) for name in sources]
-        keys = {o: cache.key_of(_tools_key(), digests, top, outputs, o) for o in (True, optimised)}
+        keys = {level: _sources_key(project, top, outputs, level) for level in (True, optimised)}
         if any(cache.fetch(key, self._program) for key in keys.values()):
             return
         with tempfile.TemporaryDirectory(dir=self._scratch) as code:
@@ -167,17 +169,3 @@ class Simulator:
                     trace.cycles.append(int(cycle))
                 getattr(trace, run).append(word)
         return traces
-
-
-def simulate(
-    project: Path,
-    top: str,
-    words: list[str],
-    outputs: Sequence[int],
-    patience: int,
-    optimised: bool = False,
-    strict: bool = False,
-) -> list[Trace]:
-    """Compile a design, and run it once on words in hex."""
-    simulator = Simulator(project, top, len(outputs), optimised, strict)
-    return simulator.run(from_hex(words, len(words[0]) // 2), outputs, patience)

@@ -97,9 +97,3 @@ def synthesise(project: Path, tops: list[str], has_carry8: bool = True) -> list[
             counts["carry4"] += _odd_chains(list(carries[top]["cells"].values()))
         results.append(Synthesis(**counts, logic_depth=int(depths[top])))
     return results
-
-
-def cell_delay(project: Path, top: str) -> float:
-    """The longest path in ns, in cells of the 7 series and with no wires."""
-    (report,) = run_script(project, "sta.ys.j2", ["sta.txt"], tops=[top], family="xc7")
-    return int(re.findall(r"Latest arrival time in \S+ is (\d+)", report)[0]) / 1000

@@ -11,7 +11,7 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import finn_compat
 from finn_lutmu.accelerator.assemble import assemble
-from finn_lutmu.accelerator.files import design_files, write_files
+from finn_lutmu.accelerator.files import design_files
 from finn_lutmu.accelerator.stage import NoHardware
 from finn_lutmu.accelerator.vectors import inputs_near_thresholds
 from finn_lutmu.checks.builds import partition_path
@@ -33,6 +33,7 @@ from finn_lutmu.steps.sources import forget_build
 from finn_lutmu.tasks.held_out import SPLIT_RECORD
 from finn_lutmu.training import distributed
 from finn_lutmu.unit.source_files import checked_name
+from finn_lutmu.util.atomic import write_texts
 from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.publishing import make_way, record, regenerated
 
@@ -144,7 +145,7 @@ def publish_build(
     design, notes = _accelerator_files(graph, dataflow, cfg, config)
     with regenerated(folder) as draft:
         _write_sources(dataflow, cfg, draft)
-        write_files(design, draft.accelerator)
+        write_texts(draft.accelerator, design)
         save_with_checksums(network, draft)
     saved = as_trained(load_model(folder.model))  # FINN takes minutes for a video frame
     return [*executor_warnings(saved, inputs_near_thresholds(BatchGraph(saved))), *notes]

@@ -21,37 +21,20 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def move_over(source: Path, target: Path) -> None:
-    """Rename a file or folder onto another."""
-    if not target.is_dir():
-        source.replace(target)
-        return
-    # A folder cannot be renamed onto a full one, so the old one steps aside first.
-    old = target.with_name(f".old-{target.name}")
-    remove(old)
-    try:
-        target.replace(old)
-        source.replace(target)
-    finally:
-        if not target.exists():
-            old.replace(target)
-    remove(old)
-
-
 @contextmanager
 def atomic(target: Path) -> Iterator[Path]:
-    """Yield a path for a file or folder that takes the target's place when the block ends well."""
+    """Yield a path for a file that takes the target's place when the block ends well."""
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{os.getpid()}-{target.name}")
     try:
         yield draft
-        move_over(draft, target)
+        draft.replace(target)
     except OSError as error:
         if error.errno and not error.filename:  # a failed write names no file
             error.filename = str(target)
         raise
     finally:
-        remove(draft)
+        draft.unlink(missing_ok=True)
 
 
 def save_bytes(content: bytes, target: Path) -> None:

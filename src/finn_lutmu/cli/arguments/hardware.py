@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from finn_lutmu.cli.arguments.options import count
+from finn_lutmu.cli.arguments.options import count, positive
 
 
 def _names(text: str) -> list[str]:
@@ -38,3 +38,9 @@ def add_commands(commands: Any) -> None:
     add("--data", type=Path, metavar="PATH", help="for that, take this data, not the build's")
     add("--samples", type=count, metavar="N", help="for that, take N samples")
     add("--against", type=Path, metavar="DIR", help="give ratios to that build's activity")
+
+    report = commands.add_parser("report", help="show a build's report, and add Vivado's to it")
+    report.add_argument("folder", type=Path, metavar="DIR")
+    add = report.add_mutually_exclusive_group().add_argument
+    add("--watts", type=positive, metavar="X", help="the power that you measured")
+    add("--power-report", type=Path, metavar="FILE", help="the output of Vivado's report_power")
