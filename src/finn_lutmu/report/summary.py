@@ -64,8 +64,8 @@ def describe_host_nodes(
     ]
 
 
-def _ops_by_layer(dataflow: ModelWrapper) -> dict[str, Any]:
-    ops = hardware_ops(dataflow).values()
+def _ops_by_layer(dataflow: ModelWrapper | None) -> dict[str, Any]:
+    ops = hardware_ops(dataflow).values() if dataflow else ()
     return {display_name(op.onnx_node): op for op in ops if read_note(op.onnx_node, "layer")}
 
 
@@ -102,7 +102,7 @@ def _encoder_entry(name: str, built: dict[str, Any], part: str) -> dict[str, Any
 
 
 def describe_layers(
-    network: ModelWrapper, dataflow: ModelWrapper, baseline: ModelWrapper, part: str
+    network: ModelWrapper, dataflow: ModelWrapper, baseline: ModelWrapper | None, part: str
 ) -> list[dict[str, Any]]:
     built, exact, streams = _ops_by_layer(dataflow), _ops_by_layer(baseline), find_streams(network)
     layers = []
@@ -135,7 +135,7 @@ def parameter_bits(dataflow: ModelWrapper, part: str) -> int:
 
 
 def describe_removed_layers(
-    network: ModelWrapper, baseline: ModelWrapper, part: str
+    network: ModelWrapper, baseline: ModelWrapper | None, part: str
 ) -> list[dict[str, Any]]:
     """The exact network's layers whose work the next LUT-MU took over."""
     kept, exact = set(map(display_name, matrix_layers(network))), _ops_by_layer(baseline)
