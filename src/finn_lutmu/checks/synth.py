@@ -19,6 +19,7 @@ from finn_lutmu.checks.builds import (
     read_partition,
     save_report,
 )
+from finn_lutmu.design.cost import Cost
 from finn_lutmu.eda import nextpnr, yosys
 from finn_lutmu.eda.programs import find_nextpnr, find_yosys
 from finn_lutmu.eda.tools import ToolFailure
@@ -27,7 +28,7 @@ from finn_lutmu.graph.performance import resources_of
 from finn_lutmu.report.storage import add_to_accelerator, read_report
 from finn_lutmu.unit import rtl_sources
 from finn_lutmu.unit.devices import family_of
-from finn_lutmu.unit.resources import Resources
+from finn_lutmu.unit.resources import least_slices
 from finn_lutmu.unit.target import Target
 from finn_lutmu.util.atomic import write_texts
 from finn_lutmu.util.build_folder import BuildFolder
@@ -56,8 +57,7 @@ def count_design(
     def total(*groups: str) -> dict[str, int]:
         chosen = [cells[stage["name"]] for stage in stages if stage["group"] in groups]
         sums = {key: sum(getattr(counts, key) for counts in chosen) for key in CELLS}
-        logic = Resources(sums["lut"], carry4=sums["carry4"])
-        return {**sums, "slices": logic.least_slices(manifest["part"], sums["ff"])}
+        return {**sums, "slices": least_slices(Cost.of(sums), manifest["part"])}
 
     return {
         **total(*GROUPS),

@@ -2,24 +2,24 @@
 
 import copy
 import math
-import sys
-import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 from qonnx.transformation.infer_datatypes import InferDataTypes
 
-from finn_lutmu import finn_compat
-from finn_lutmu.accelerator.assemble import assemble
-from finn_lutmu.accelerator.cost import estimate_design
 from finn_lutmu.accelerator.one_layer import layer_alone
-from finn_lutmu.build import Target, finn_config
+from finn_lutmu.build import Target
 from finn_lutmu.checks.activity import layer_activity
+from finn_lutmu.design.cost import Cost
+from finn_lutmu.estimate.constraints import Constraints
+from finn_lutmu.estimate.designs import whole_estimate
+from finn_lutmu.estimate.folding import forget_own_folding
+from finn_lutmu.estimate.lookup_layers import cheapest_folding
+from finn_lutmu.estimate.network import estimate_network
 from finn_lutmu.exploration.plots import Row
 from finn_lutmu.exploration.results import pareto
 from finn_lutmu.exploration.studies import Study, counts
@@ -29,11 +29,8 @@ from finn_lutmu.fitting.replace import replace_unfitted
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.channels import find_streams, keep_channels
 from finn_lutmu.graph.layers import find_layer, lookup_nodes, matrix_layers
-from finn_lutmu.steps import trial_build
 from finn_lutmu.transformations import PruneUnreadChannels
-from finn_lutmu.transformations.mvau_folding import forget_own_folding
-from finn_lutmu.unit.folding import cheapest_folding
-from finn_lutmu.unit.resources import Resources, estimate_resources
+from finn_lutmu.unit.resources import unit_cost
 from finn_lutmu.unit.shape import UnitShape, divisors
 
 __all__ = ["foldings", "problem_sizes", "sizes", "switching"]
@@ -61,8 +58,8 @@ def _table_costs(model: ModelWrapper, names: list[str], target: Target) -> Row:
     nodes, cycles = [find_layer(model, n) for n in names], int(target.clock_mhz * 1e6 / target.fps)
     # Fitted trees have a split value for each node, which unfitted ones lack.
     shapes = (replace(getCustomOp(node).unit_shape(), by_level=False) for node in nodes)
-    used = Resources().plus(*(estimate_resources(cheapest_folding(s, cycles)) for s in shapes))
-    return {**counts(nodes), "lut": used.luts, "bram18": used.bram18}
+    used = sum((unit_cost(cheapest_folding(shape, cycles)) for shape in shapes), Cost())
+    return {**counts(nodes), "lut": used.lut, "bram18": used.bram18}
 
 
 def sizes(study: Study, layer: str | None = None, **options: Any) -> list[Row]:
@@ -133,16 +130,16 @@ def problem_sizes(sizes: Iterable[int], cycles: int) -> list[Row]:
             "pruned": _layer(own * depth, own, min(size, readers * depth)),
         }
         for variant, shape in shapes.items():
-            lut = estimate_resources(cheapest_folding(shape, cycles)).luts
+            lut = unit_cost(cheapest_folding(shape, cycles)).lut
             rows.append({"size": size, "cut": cut, "variant": variant, "lut": lut})
     return rows
 
 
 def _alone(study: Study, network: ModelWrapper, layer: str) -> ModelWrapper:
     """The layer as a whole design in RTL would have it, with its window."""
-    with tempfile.TemporaryDirectory() as folder, finn_compat.build_dir(Path(folder)):
-        cfg = finn_config(study.target, Path(folder), study.config)
-        return trial_build.fold_for_rtl(layer_alone(network, layer), cfg, sys.maxsize, study.config)
+    target, datapath = study.target, study.config.datapath
+    constraints = Constraints(target.part, 1000 / target.clock_mhz, datapath=datapath)
+    return estimate_network(layer_alone(network, layer), constraints).dataflow
 
 
 def _fold(alone: ModelWrapper, folding: tuple[int, int]) -> Any:
@@ -162,8 +159,8 @@ def _folding_rows(unit: str, alone: ModelWrapper) -> list[Row]:
     for first, second in product(*map(divisors, totals)):
         _fold(alone, (first, second))
         if not (is_table and op.unit_shape().folding_problem()):
-            ii, used = op.get_exp_cycles() // vectors, estimate_design(assemble(alone)).total
-            rows.append({"unit": unit, "folding": (first, second), "ii": ii, "area": used.cost})
+            ii, used = op.get_exp_cycles() // vectors, whole_estimate(alone).total
+            rows.append({"unit": unit, "folding": (first, second), "ii": ii, "area": used.area})
     front = pareto(rows, lambda row: (row["ii"], row["area"]))
     return [{**row, "on_front": row in front} for row in rows]
 
