@@ -15,6 +15,7 @@ finn-lutmu's own `predict`, `pack` and `eval` take their rules for columns and s
 from __future__ import annotations
 
 import json
+import re
 import unicodedata
 import warnings
 from collections import defaultdict
@@ -69,6 +70,31 @@ def column_places(given: Sequence[Any], record: dict[str, Any]) -> list[int]:
     )
 
 
+def _number_in(text: str) -> float:
+    try:
+        return float({"true": "1", "false": "0"}.get(text.lower(), text))
+    except ValueError:
+        return np.nan
+
+
+def category_numbers(values: Any, categories: Sequence[str]) -> np.ndarray:
+    """Each value's place among a column's categories, or NaN. 7.0 finds the category 7."""
+    numbers: dict[Any, int] = {_number_in(name): place for place, name in enumerate(categories)}
+    numbers.pop(np.nan, None)
+    numbers.update(zip(categories, range(len(categories))))  # noqa: B905
+    texts, rows = np.unique(np.asarray(values).astype(str), return_inverse=True)
+    found = [numbers.get(text.strip(), numbers.get(_number_in(text), np.nan)) for text in texts]
+    return np.array(found, np.float32)[rows]
+
+
+def _with_gaps(values: np.ndarray) -> np.ndarray:
+    """Numbers, where text with no digit stands for a missing one."""
+    if values.dtype.kind in "biuf":
+        return values
+    texts, rows = np.unique(values.astype(str), return_inverse=True)
+    return np.array([float(t) if re.search(r"\d", t) else _number_in(t) for t in texts])[rows]
+
+
 def as_array(samples: Any, record: dict[str, Any]) -> np.ndarray:
     """The numbers of an array, or of the columns that the model reads in a table."""
     fields = getattr(getattr(samples, "dtype", None), "names", None)
@@ -81,9 +107,13 @@ def as_array(samples: Any, record: dict[str, Any]) -> np.ndarray:
             raise ValueError("the samples are no array of numbers. Give one in each row.") from None
     places = column_places(names, record)
     x = np.empty((len(samples), len(places)), np.float32)
-    for column, name in enumerate(names[place] for place in places):
+    categories = record.get("categories")  # only grown trees have any, and take missing values
+    for column, built in enumerate(record["input_columns"]):
+        values = np.asarray(samples[name := names[places[column]]])
+        if categories and built in categories:
+            values = category_numbers(values, categories[built])
         try:
-            x[:, column] = np.asarray(samples[name])
+            x[:, column] = values if categories is None else _with_gaps(values)
         except (ValueError, TypeError):
             raise ValueError(f"column '{name}' holds text or no value. Give numbers.") from None
     return x
@@ -97,6 +127,7 @@ def check_values(x: np.ndarray, record: dict[str, Any]) -> None:
     """
     if not x.size:
         return
+    x = x if record.get("categories") is None else np.nan_to_num(x.astype(np.float32))
     lows, highs = (end(x, tuple(range(1, x.ndim))).astype(np.float32) for end in (np.min, np.max))
     peaks = np.maximum(highs, -lows)
     for place in np.flatnonzero(~np.isfinite(peaks)):
@@ -173,6 +204,24 @@ def _words(x: np.ndarray, port: dict[str, Any]) -> np.ndarray:
     return np.packbits(bits.reshape(-1, port["elements"] * port["bits"]), axis=1, bitorder="little")
 
 
+def column_codes(x: np.ndarray, columns: Sequence[dict[str, Any]]) -> np.ndarray:
+    """The integers of a table's port, for (rows, columns) values."""
+    keys = "offset", "scale", "low", "high", "missing"
+    offset, scale, low, high, missing = np.array([[c[k] for c in columns] for k in keys], "f4")
+    with np.errstate(over="ignore"):
+        codes = np.floor((x.astype(np.float32) - offset) * scale).clip(low, high)
+    return np.where(np.isnan(codes), missing, codes).astype(np.int64)
+
+
+def column_bytes(codes: np.ndarray, port: dict[str, Any]) -> np.ndarray:
+    """(rows, bytes) with each integer at its column's place."""
+    bits = np.zeros((len(codes), 8 * _frame_bytes(port)), np.uint8)
+    for values, column in zip(codes.T, port["columns"]):  # noqa: B905
+        places = np.arange(column["bits"])
+        bits[:, column["first_bit"] + places] = values[:, None] >> places & 1
+    return np.packbits(bits, axis=1, bitorder="little")
+
+
 def _check_width(dma: Any, parameter: str, port: dict[str, Any]) -> None:
     """Vivado only warns if a stream's ends differ, and a wider DMA would overrun its buffer."""
     stated = getattr(dma, "description", {}).get("parameters", {})
@@ -217,17 +266,24 @@ class Accelerator:
         check_values(x, {} if port["host_ops"] else self.manifest)
         values = x.reshape(-1) if x.flags.c_contiguous else x.flat
         words = np.empty((len(x) * port["words"], port["word_bytes"]), np.uint8)
-        step = max(1, _CHUNK_VALUES // port["elements"])
+        elements, columns = port["elements"], port.get("columns")
+        if columns:  # whole rows at a time
+            elements, words = len(columns), words.reshape(len(x), _frame_bytes(port))
+        step = max(1, _CHUNK_VALUES // elements)
         if scaling:
             mean, std = (np.array(scaling[key], np.float32) for key in ("mean", "std"))
         for start in range(0, len(words), step):
-            first = start * port["elements"]
-            part = values[first : first + step * port["elements"]].astype(np.float32)
+            first = start * elements
+            part = values[first : first + step * elements].astype(np.float32)
             if scaling:
                 part /= np.float32(scaling["divisor"])
                 part -= _repeated(mean, len(part), first)
                 part /= _repeated(std, len(part), first)
-            words[start : start + step] = _words(part, port)
+            if columns:
+                codes = column_codes(part.reshape(-1, elements), columns)
+            words[start : start + step] = (
+                column_bytes(codes, port) if columns else _words(part, port)
+            )
         return words.reshape(len(x), _frame_bytes(port))
 
     def unpack(self, frames: np.ndarray, output: int = 0) -> np.ndarray:

@@ -7,14 +7,17 @@ from finn_lutmu import finn_compat
 from finn_lutmu.util.errors import LutmuError
 
 if TYPE_CHECKING:
+    from finn_lutmu.build_flows.trees import build_trees, save_trees
     from finn_lutmu.config import LayerConfig, LutmuConfig
     from finn_lutmu.runtime.built_model import BuiltModel, load
     from finn_lutmu.steps.placement import add_lutmu_steps
 
 __all__ = ["BuiltModel", "LayerConfig", "LutmuConfig", "LutmuError", "add_lutmu_steps", "load"]
+__all__ += ["build_trees", "save_trees"]
 
 # Loaded on first use: FINN takes seconds to import, and `lutmu --help` must not wait for it.
 _LAZY_MODULES = dict.fromkeys(("LayerConfig", "LutmuConfig"), "config")
+_LAZY_MODULES |= dict.fromkeys(("build_trees", "save_trees"), "build_flows.trees")
 _LAZY_MODULES |= {"add_lutmu_steps": "steps.placement"}
 _LAZY_MODULES |= dict.fromkeys(("BuiltModel", "load"), "runtime.built_model")
 

@@ -23,6 +23,7 @@ from finn_lutmu.util.documents import read_document
 from finn_lutmu.util.errors import LutmuError, suggest
 from finn_lutmu.util.typed_text import (
     AnyCase,
+    AsText,
     Count,
     FrameSize,
     Integer,
@@ -33,6 +34,7 @@ from finn_lutmu.util.typed_text import (
     Names,
     Points,
     Positive,
+    Rate,
     Real,
     Share,
     Switch,
@@ -174,6 +176,10 @@ class LutmuConfig(_LayerOptions):
     )
     input_type: str | None = _hardware(None, "make the port take integers, such as UINT8", "TYPE")
     target_columns: Names = _data((), "a table's column of labels or targets", "NAME")
+    drop_columns: Names = _data((), "a table's column to leave out", "NAME")
+    positive_class: Annotated[str, AsText] | None = _data(
+        None, "which of two classes is to be detected", "LABEL"
+    )
     quantise: Annotated[Integer, Field(ge=2, le=8)] | None = _tables(
         None, "first quantise a float model, with the samples", "BITS"
     )
@@ -191,6 +197,9 @@ class LutmuConfig(_LayerOptions):
     max_latency: _Budget = _goal(None, "the most cycles until a frame's result is out", "CYCLES")
     max_accuracy_drop: Annotated[Points | None, Liftable] = _goal(
         None, "the most percentage points to lose", "X"
+    )
+    max_false_positive_rate: Annotated[Rate | None, Liftable] = _goal(
+        None, "set the threshold between two classes for this rate, such as 0.01 or 1%%", "X"
     )
     minimise: Annotated[Literal["area", "bits"], AnyCase] = _goal(
         "area", "area, or table and weight bits"

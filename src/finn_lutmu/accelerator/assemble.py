@@ -11,6 +11,7 @@ from finn_lutmu.accelerator.design import Design
 from finn_lutmu.accelerator.nodes import BUILDERS, Value
 from finn_lutmu.accelerator.plumbing import Fifo
 from finn_lutmu.accelerator.sizing import StandIn, size_buffers
+from finn_lutmu.accelerator.spread import Spread
 from finn_lutmu.accelerator.stage import NoHardware, Stream
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.frames import FixedFrame, frame_of, pitch_of, with_frame
@@ -58,6 +59,10 @@ def _with_stages(design: Design, dataflow: ModelWrapper) -> Design:
                 if design.inputs:
                     raise NoHardware("it takes a second stream from the host")
                 values[name] = design.inputs[lasting_name(op.node)] = _input_stream(graph, op)
+                if bits := read_note(op.node, "column_bits"):
+                    spread = Spread(bits, graph.model.get_tensor_datatype(name))
+                    design.inputs[lasting_name(op.node)] = spread.inputs[0]
+                    values[name] = design.add(spread)
             results = BUILDERS[plain_type(op.node)](
                 design, op, *(values[name] for name in op.inputs)
             )

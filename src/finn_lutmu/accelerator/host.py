@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from qonnx.core.datatype import DataType
 
+from finn_lutmu.custom_op.columns import spare_bits
+from finn_lutmu.custom_op_rtl.accelerator.pynq_driver import column_bytes
 from finn_lutmu.eda import streams
 from finn_lutmu.graph.affine import Affine
 from finn_lutmu.graph.batches import BatchGraph
@@ -16,6 +18,7 @@ from finn_lutmu.graph.frames import as_trained
 from finn_lutmu.graph.layers import lasting_name
 from finn_lutmu.graph.ops import plain_type
 from finn_lutmu.graph.ops.base import Op
+from finn_lutmu.graph.ops.columns import TableColumns
 from finn_lutmu.graph.ops.structural import Reshape, Transpose
 from finn_lutmu.graph.windows import unfolded
 from finn_lutmu.tasks.input_port import InputPort, data_record, host_scaling
@@ -44,6 +47,9 @@ def holds_class(graph: BatchGraph, tensor: str) -> bool:
 
 def port_words(values: np.ndarray, port: Port) -> np.ndarray:
     """A batch of a port's tensor as (frames, words, bytes)."""
+    if columns := port.get("columns"):
+        codes = values.astype(np.int64) >> spare_bits(columns)
+        return column_bytes(codes, port).reshape(len(values), port["words"], port["word_bytes"])
     words = streams.pack_bytes(values, DataType[port["datatype"]], port["elements"])
     return words.reshape(len(values), port["words"], words.shape[1])
 
@@ -95,6 +101,7 @@ def _describe_input(graph: BatchGraph, tensor: str) -> Port:
         "model_shape": model_shape,
         "model_scaling": asdict(scaling),
         "built_in_scaling": asdict(built_in.scaling) if built_in else None,
+        "columns": None,
     }
     ops, axes = graph.ops_for([tensor]), None
     if all(isinstance(op, Reshape | Transpose) for op in ops):
@@ -155,12 +162,29 @@ def _describe_output(graph: BatchGraph, tensor: str) -> Port:
     }
 
 
+def _describe_columns(graph: BatchGraph, head: TableColumns, port: Port) -> Port:
+    """A table's port. Its columns are packed, or else each is an element of the stream."""
+    record, columns = data_record(graph.model), head.op.columns
+    words, places = np.divmod(np.arange(len(columns)), port["elements"])
+    starts = 8 * port["word_bytes"] * words + port["bits"] * places
+    if port["datatype"] == "BINARY":
+        starts = np.cumsum([0, *(column["bits"] for column in columns[:-1])])
+    names = record.get("input_columns") or [None] * len(columns)
+    laid_out = [
+        {"name": name, "first_bit": first, **column}
+        for name, first, column in zip(names, starts.tolist(), columns, strict=True)
+    ]
+    return _describe_input(graph, head.inputs[0]) | {"columns": laid_out}
+
+
 def describe_port(graph: BatchGraph, port: Port) -> Port:
     """What an input or an output means. A large frame is followed at the size that was trained."""
     tensor, describe = (
         port_tensor(graph, port),
         _describe_output if ":" in port["node"] else _describe_input,
     )
+    if "words" in port and isinstance(head := graph.producer(tensor), TableColumns):
+        return _describe_columns(graph, head, port)
     entry = describe(BatchGraph(as_trained(graph.model)), tensor)
     return entry | {
         "shape": _shape(graph, tensor),

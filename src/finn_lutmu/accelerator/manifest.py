@@ -20,10 +20,13 @@ from finn_lutmu.tasks.input_port import data_record
 from finn_lutmu.unit.source_files import checked_name
 from finn_lutmu.util.errors import LutmuError
 
-TOP, MANIFEST, MANIFEST_VERSION = "lutmu_accelerator", "accelerator.json", 2
+TOP, MANIFEST, MANIFEST_VERSION = "lutmu_accelerator", "accelerator.json", 3
 Manifest = dict[str, Any]
 
-_FROM_THE_DATA = "task", "class_names", "input_columns", "target_columns", "stored_range"
+_FROM_THE_DATA = (
+    *("task", "class_names", "stored_range"),
+    *("input_columns", "target_columns", "categories"),
+)
 
 
 def tlast_module(port: str) -> str:

@@ -8,19 +8,18 @@ import numpy as np
 from finn_lutmu.accelerator.host import holds_class
 from finn_lutmu.checks.whole_design import require_equal_outputs
 from finn_lutmu.config import LutmuConfig
-from finn_lutmu.data.read import read_data
 from finn_lutmu.data.samples import Dataset, Samples
 from finn_lutmu.model_files.builds import FinishedBuild
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.report.storage import read_report
 from finn_lutmu.runtime.ports import Ports, tensors_of
 from finn_lutmu.runtime.rtl_engine import RtlEngine
-from finn_lutmu.tasks.datasets import dataset_for, unsplit_dataset
+from finn_lutmu.tasks.datasets import dataset_for, stored_data, unsplit_dataset
 from finn_lutmu.tasks.held_out import SPLIT_RECORD
 from finn_lutmu.tasks.outputs import class_count, input_batches, task_tensors
 
 # The build's options that say how to read its data. Its scaling and task are in the model.
-_READING_OPTIONS = ("target_columns", "adapt_images")
+_READING_OPTIONS = ("target_columns", "drop_columns", "adapt_images")
 
 
 def data_for_build(build: FinishedBuild, path: Path) -> Dataset:
@@ -28,7 +27,7 @@ def data_for_build(build: FinishedBuild, path: Path) -> Dataset:
     stored, model = read_report(build.folder).get("config") or {}, copy.deepcopy(build.model)
     options = {key: value for key, value in stored.items() if key in _READING_OPTIONS}
     config = LutmuConfig(data=path, **options)
-    if read_data(path, config.target_columns).test is not None:
+    if stored_data(model, config, only_inputs=True).test is not None:
         return unsplit_dataset(model, config)
     # Only the trainable file, which is not handed on, says which samples were held out.
     trainable = build.folder.trainable

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -40,6 +41,16 @@ class Names(NamedTuple):
     classes: tuple[str, ...] = ()  # labels of text, sorted and spelled as stored; `y` indexes them
     features: tuple[str, ...] = ()  # a table's input columns, in the order that the model takes
     targets: tuple[str, ...] = ()  # its target columns
+    categories: dict[str, list[str]] | None = None  # by text column, whose values index them
+
+
+class Reading(NamedTuple):
+    """What is wanted of a table. `read_data` describes each."""
+
+    targets: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
+    as_it_is: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,12 @@ class StoredData:
     test: Split | None  # the held-out split, whatever it is called
     validation: Split | None = None  # only if there are two held-out splits
     names: Names = field(default_factory=Names)
+
+    def changed(self, change: Callable[[Split], Split], **names: Any) -> "StoredData":
+        train, test, validation = (
+            s and change(s) for s in (self.train, self.test, self.validation)
+        )
+        return StoredData(self.name, train, test, validation, self.names._replace(**names))
 
     @classmethod
     def of(cls, name: str, splits: dict[str, Split], names: Names | None = None) -> "StoredData":
@@ -91,13 +108,14 @@ def _numbered(splits: dict[str, Split], names: Names) -> tuple[dict[str, Split],
     return splits, names if are_numbers else names._replace(classes=tuple(classes))
 
 
-def checked_split(x: np.ndarray, y: np.ndarray | None, where: str) -> Split:
+def checked_split(x: np.ndarray, y: np.ndarray | None, where: str, has_gaps: bool = False) -> Split:
     """Refuse what no model can take, and read labels as class numbers where they can be."""
     if x.dtype.kind not in "biuf":
         raise LutmuError(f"{where} holds {x.dtype} values. Store real numbers.")
     if x.ndim == 0 or x.size == 0:
         raise LutmuError(f"{where} holds no samples. Store at least one, along the first axis.")
-    _check_finite(x, where, "sample")
+    if not has_gaps:
+        _check_finite(x, where, "sample")
     if y is None:
         return Split(x, name=where)
     if y.ndim == 0 or len(y) != len(x):

@@ -21,6 +21,7 @@ _NUMBERS = {
 is_number = re.compile(rf"\s*({'|'.join(_NUMBERS.values())})\s*").fullmatch
 is_missing = re.compile(r"\s*(|n/?a|nan|null|\?|-|#n/a|#[a-z/0]+[!?])\s*", re.I).fullmatch
 _FEW_LABELS = 20
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 def _reading(cells: pa.ChunkedArray, mark: str) -> np.ndarray:
@@ -35,6 +36,12 @@ def _reading(cells: pa.ChunkedArray, mark: str) -> np.ndarray:
     for old, new in ((",", "."), ("\u2212", "-"), ("true", "1"), ("false", "0")):
         cells = pc.replace_substring(cells, old, new)
     return cells.cast(pa.float64()).to_numpy()
+
+
+def _gaps(cells: pa.Array) -> set[str]:
+    """Those of these cells that stand for no value. pandas takes None so, too."""
+    short = cells.filter(pc.less(pc.utf8_length(cells), 10)).unique().to_pylist()
+    return {text for text in short if is_missing(text) or text == "None"}
 
 
 @dataclass(frozen=True)
@@ -53,8 +60,8 @@ class Table:
         elif not problem:
             problem = f"holds '{str(cell)[:40]}', which is no number that a model can take"
             advice = (
-                "Mend it, remove the row or the column or, if the column holds the classes, name "
-                "it with --target-column."
+                "Mend it, remove the row, give --drop-column or, if the column holds the classes, "
+                "name it with --target-column."
             )
         place = f"{self.name}, {self.unit} {self.places[row]}"
         return LutmuError(f"{place}: column '{column}' {problem}. {advice}")
@@ -69,6 +76,24 @@ class Table:
             return not any(is_number(label.as_py() or "") for label in labels[:_FEW_LABELS])
         texts = (label.as_py() or "" for label in labels)
         return not all(is_number(text) or is_missing(text) for text in texts)
+
+    def holds_categories(self, column: str) -> bool:
+        """As `holds_names`, for an input. Among many numbers, a few words are slips."""
+        if not self._is_text(column):
+            return False
+        cells = self.columns[column].unique()
+        words = pc.invert(pc.match_substring_regex(cells, f"^({'|'.join(_NUMBERS.values())})$"))
+        count = len(cells := cells.filter(words)) - len(_gaps(cells))
+        return count > 0 and len(words) <= max(_FEW_LABELS, 2 * count)
+
+    def categories(self, column: str) -> set[str]:
+        cells = self.columns[column].cast(pa.string()).unique().drop_null()
+        return set(cells.to_pylist()) - _gaps(cells)
+
+    def places_among(self, column: str, categories: list[str]) -> np.ndarray:
+        """NaN for a missing value."""
+        cells = self.columns[column].cast(pa.string())
+        return pc.index_in(cells, pa.array(categories, pa.string())).cast(pa.float64()).to_numpy()
 
     def text(self, column: str) -> np.ndarray:
         cells = self.columns[column].cast(pa.string()).fill_null("")
@@ -100,8 +125,13 @@ class Table:
             )
         return np.where(np.isnan(comma), point, comma)
 
-    def numbers(self, columns: Sequence[str]) -> Iterable[np.ndarray]:
-        """Each of these columns in float64. One decimal mark serves them all."""
+    def numbers(
+        self, columns: Sequence[str], with_gaps: Sequence[str] = ()
+    ) -> Iterable[np.ndarray]:
+        """Each of these columns in float64. One decimal mark serves them all.
+
+        In those `with_gaps`, a missing value is NaN, and infinity the largest float32.
+        """
         marks = self._marks(list(filter(self._is_text, columns)))
         for column in columns:
             if not self._is_text(column):
@@ -110,6 +140,12 @@ class Table:
                 values = _reading(self.columns[column], *marks)
             else:
                 values = self._either(column, marks)
-            for row in np.flatnonzero(~(abs(values) <= np.finfo(np.float32).max))[:1]:
+            values = values.clip(-_LARGEST, _LARGEST) if column in with_gaps else values
+            wrong = np.flatnonzero(~(abs(values) <= _LARGEST))
+            if column in with_gaps:
+                cells = self.columns[column].take(wrong).cast(pa.string()).fill_null("")
+                gaps = pa.array(_gaps(cells.unique()), pa.string())
+                wrong = wrong[~pc.is_in(cells, gaps).to_numpy()]
+            for row in wrong[:1]:
                 raise self._refuse(column, row)
             yield values

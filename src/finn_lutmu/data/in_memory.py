@@ -1,12 +1,12 @@
 """Samples that a script hands over: an array, a DataFrame, a pair, a Dataset or a DataLoader."""
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from finn_lutmu.data.arrays import StoredData, checked_split
+from finn_lutmu.data.arrays import Reading, StoredData, checked_split
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import track
 
@@ -58,7 +58,7 @@ def _read_once(source: Any, name: str) -> list[np.ndarray]:
         ]
 
 
-def read_in_memory(source: Any, targets: Sequence[str], inputs: Sequence[str]) -> StoredData:
+def read_in_memory(source: Any, reading: Reading) -> StoredData:
     name = f"the {type(source).__name__} given as data"
     if isinstance(source, tuple | list):
         parts = list(source)
@@ -74,9 +74,11 @@ def read_in_memory(source: Any, targets: Sequence[str], inputs: Sequence[str]) -
         from finn_lutmu.data import table_files, tables
 
         table = {"train": table_files.from_frame(x, name)}
-        stored = tables.from_tables(table, name, targets if y is None else (), inputs)
+        stored = tables.from_tables(
+            table, name, reading if y is None else reading._replace(targets=())
+        )
         if y is None or stored.train is None:
             return stored
         x, names = stored.train.x, stored.names
-    split = checked_split(_as_array(x), None if y is None else _as_array(y), name)
+    split = checked_split(_as_array(x), None if y is None else _as_array(y), name, reading.as_it_is)
     return StoredData.of(name, {"train": split}, names)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
-from finn_lutmu.data.arrays import StoredData
+from finn_lutmu.data.arrays import Reading, StoredData
 from finn_lutmu.data.cifar import read_cifar_batches
 from finn_lutmu.data.idx import read_idx_files
 from finn_lutmu.data.image_folders import IMAGE_TYPES, is_image, read_image_folders
@@ -22,16 +22,23 @@ _FEW_PICTURES = 20
 
 
 def read_data(
-    path: Path | object, target_columns: Sequence[str] = (), inputs: Sequence[str] = ()
+    path: Path | object,
+    target_columns: Sequence[str] = (),
+    inputs: Sequence[str] = (),
+    dropped: Sequence[str] = (),
+    as_it_is: bool = False,
 ) -> StoredData:
     """Read a file or a folder, or take data that a script holds in memory.
 
     Args:
         target_columns: those of a table that hold its labels or targets.
         inputs: the columns that a built model reads. A table that has them all loses its others.
+        dropped: columns to leave out.
+        as_it_is: whether a table's inputs may be categories, or be missing, which gives NaN.
     """
+    reading = Reading(tuple(target_columns), tuple(inputs), tuple(dropped), as_it_is)
     if not isinstance(path, Path):
-        return read_in_memory(path, target_columns, inputs)
+        return read_in_memory(path, reading)
     if not path.exists():
         raise LutmuError(f"there is no data at {path}. Check the path.")
     entries = [path]
@@ -41,7 +48,7 @@ def read_data(
     stats = (entry.stat() for entry in entries if entry.exists())
     changed = tuple((stat.st_mtime_ns, stat.st_size) for stat in stats)
     try:
-        return _read(path, tuple(target_columns), tuple(inputs), path.resolve(), changed)
+        return _read(path, reading, path.resolve(), changed)
     except MemoryError:
         raise LutmuError(
             f"{path} is too large for this machine's memory. Give fewer samples, or save them as "
@@ -79,9 +86,7 @@ def _table_files(files: list[File], name: str, has_targets: bool) -> dict[str, F
 
 
 @lru_cache(maxsize=1)  # every step of a build asks for the same data
-def _read(
-    path: Path, targets: tuple[str, ...], inputs: tuple[str, ...], *identity: object
-) -> StoredData:
+def _read(path: Path, reading: Reading, *identity: object) -> StoredData:
     name = str(path)
     if path.is_dir():
         if data := _read_batches(top_files(path), name) or read_numpy_folder(path):
@@ -93,10 +98,10 @@ def _read(
     files = [entry for entry in entries if entry.base_name]
     if data := _read_batches(files, name) if is_container else None:
         return data
-    if tables := _table_files(files, name, bool(targets)):
+    if tables := _table_files(files, name, bool(reading.targets)):
         from finn_lutmu.data.tables import read_tables  # only now: it is slow to load
 
-        return read_tables(tables, name, targets, inputs)
+        return read_tables(tables, name, reading)
     if data := read_image_folders(entries, name) if is_container else None:
         return data
     found = f", only files such as {files[0].name}" if files and is_container else ""

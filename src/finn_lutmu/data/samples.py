@@ -155,7 +155,7 @@ def _check_same_range(train: Samples, other: Samples, split: str, name: str) -> 
     if same_type and (is_lazy or min(len(train), len(other)) < _FEWEST_PROBED):
         return
     probes = [
-        part.x[part.order[:: math.ceil(len(part) / _PROBED)]].astype(np.float32)
+        np.nan_to_num(part.x[part.order[:: math.ceil(len(part) / _PROBED)]].astype(np.float32))
         for part in (train, other)
     ]
     # Quartiles, as the medians of two fair samples lie far apart if the values have two modes.
@@ -179,7 +179,7 @@ def check_columns(data: StoredData, shape: tuple[int, ...]) -> None:
     if columns and len(columns) != wanted:
         shown = columns if len(columns) <= 16 else (*columns[:4], "...", *columns[-4:])
         advice = (
-            "Name labels or targets with --target-column, and remove columns that are not inputs."
+            "Name labels or targets with --target-column, and other columns with --drop-column."
         )
         raise LutmuError(
             f"{data.name} has {len(columns)} input columns ({', '.join(shown)}), and the model "

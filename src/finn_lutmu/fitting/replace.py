@@ -122,19 +122,21 @@ def set_hardware_options(node: onnx.NodeProto, options: LayerConfig, backend: st
     write_notes(node, fixed_S=options.S or 0, fixed_E=options.E or 0)
 
 
-def put_in_place(layer: ExactLayer, plan: LayerPlan, unit: Unit) -> None:
-    tensors = [f"{layer.outputs[0]}_{role}" for role in ("table", "dims", "values", "finish")]
+def unit_node(model: ModelWrapper, source: str, result: str, unit: Unit) -> onnx.NodeProto:
+    """A node that is in no graph yet. Its constants are in the model."""
+    tensors = [f"{result}_{role}" for role in ("table", "dims", "values", "finish")]
     node = onnx.helper.make_node(
-        "LUTMU",
-        [layer.inputs[0], *tensors],
-        layer.outputs,
-        name=plan.name.replace("MVAU", "LUTMU"),
-        doc_string=layer.node.doc_string,
-        domain=OP_DOMAIN,
-        backend="fpgadataflow",
-        numInputVectors=layer.attribute("numInputVectors", [1]),
+        "LUTMU", [source, *tensors], [result], domain=OP_DOMAIN, backend="fpgadataflow"
     )
+    write_unit(model, LUTMU(node), unit)
+    return node
+
+
+def put_in_place(layer: ExactLayer, plan: LayerPlan, unit: Unit) -> None:
+    unit = replace(unit, window_positions=layer.window_positions)
+    node = unit_node(layer.model, layer.inputs[0], layer.outputs[0], unit)
+    node.name, node.doc_string = plan.name.replace("MVAU", "LUTMU"), layer.node.doc_string
+    set_attributes(node, numInputVectors=layer.attribute("numInputVectors", [1]))
     copy_notes(layer.node, node)
     set_hardware_options(node, plan.options, plan.backend)
-    write_unit(layer.model, LUTMU(node), replace(unit, window_positions=layer.window_positions))
     layer.node.CopyFrom(node)

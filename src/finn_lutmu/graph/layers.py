@@ -45,6 +45,11 @@ def goal_record(model: ModelWrapper) -> dict[str, Any] | None:
     return json.loads(model.get_metadata_prop(GOAL_RECORD) or "null")
 
 
+def is_grown(model: ModelWrapper) -> bool:
+    """Whether it is trees that were grown on a table, so that there is no exact network."""
+    return json.loads(model.get_metadata_prop(DATA_RECORD) or "{}").get("categories") is not None
+
+
 def matrix_layers(model: ModelWrapper) -> list[onnx.NodeProto]:
     return [node for node in model.graph.node if class_of(node).is_matrix_layer]
 
@@ -79,7 +84,7 @@ def read_note(node: onnx.NodeProto, key: str, default: Any = None) -> Any:
     return attribute_of(node, _PREFIX + key, default)
 
 
-def write_notes(node: onnx.NodeProto, **notes: str | int | float) -> None:
+def write_notes(node: onnx.NodeProto, **notes: str | int | float | list[int]) -> None:
     set_attributes(node, **{_PREFIX + key: value for key, value in notes.items()})
 
 

@@ -26,5 +26,6 @@ def current_report(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def current_manifest(stored: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had no module prefix, and no top for a DMA."""
-    return {"module_prefix": "", "dma_top": None, **stored}
+    """Version 1 had no module prefix, and no top for a DMA. Version 2 had no port for a table."""
+    inputs = [{"columns": None, **port} for port in stored["inputs"]]
+    return {"module_prefix": "", "dma_top": None, "categories": None, **stored, "inputs": inputs}

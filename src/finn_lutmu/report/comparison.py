@@ -38,16 +38,20 @@ class Comparison(NamedTuple):
 def comparison_of(report: dict[str, Any]) -> Comparison:
     """With the backend `rtl`, the whole designs in RTL. Otherwise FINN's own."""
     hardware = report["hardware"]
-    is_whole = hardware["backend"] == "rtl" and bool(hardware.get("whole_exact"))
+    is_whole = hardware["backend"] == "rtl" and bool(hardware.get("whole_lutmu"))
     keys = ("whole_lutmu", "whole_exact") if is_whole else ("lutmu", "mvau")
-    ours, exact = (hardware[key] | {"area": Cost.of(hardware[key]).area} for key in keys)
+    designs = (hardware[key] or hardware[keys[0]] for key in keys)
+    ours, exact = (design | {"area": Cost.of(design).area} for design in designs)
     return Comparison(ours, exact, is_whole)
 
 
 def is_exact_build(report: dict[str, Any]) -> bool:
-    """A goal may also narrow and thin a network that has no LUT-MU."""
+    """Whether no exact design stands beside it. Grown trees have none, and a goal may narrow and
+    thin a network that has no LUT-MU.
+    """
     hardware, has_tables = report["hardware"], any(one["replaced"] for one in report["layers"])
-    return not has_tables and hardware.get("whole_lutmu") == hardware.get("whole_exact")
+    is_alike = hardware.get("whole_lutmu") == hardware.get("whole_exact")
+    return hardware["mvau"] is None or (is_alike and not has_tables)
 
 
 def own_name(report: dict[str, Any]) -> str:

@@ -13,7 +13,7 @@ from finn_lutmu.report.limits import limit_lines
 
 _MOST_TICKS = 6
 # Reports of earlier releases lack these.
-_NEWER_KEYS = dict.fromkeys(("advice", "accelerator", "notes", "vivado"))
+_NEWER_KEYS = dict.fromkeys(("advice", "accelerator", "notes", "vivado", "detection", "regression"))
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,13 @@ def _front_chart(goal: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _scatter_chart(scatter: dict[str, Any]) -> dict[str, Any]:
+    step, most = scatter["step"], max(count for *_, count in scatter["cells"])
+    points = [(x * step, y * step, (count / most) ** 0.25) for x, y, count in scatter["cells"]]
+    axis = _Axis.around([value for point in points for value in point[:2]], step)
+    return {"points": points, "x": axis, "y": axis}
+
+
 def _number(value: float | None) -> str:
     if not isinstance(value, int | float):
         return "\N{EN DASH}"
@@ -90,6 +97,8 @@ def render_page(report: dict[str, Any]) -> str:
     page = environment.get_template("page.html.j2").render(
         {**_NEWER_KEYS, **report},
         charts=charts,
+        rates=dict.fromkeys("xy", _Axis.around([0, 100], 1)),
+        scatter_chart=_scatter_chart,
         front=report.get("goal") and _front_chart(report["goal"]),
         designs=comparison.comparison_of(report),
         exact_build=comparison.is_exact_build(report),

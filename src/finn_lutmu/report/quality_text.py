@@ -20,6 +20,10 @@ def _row(label: str, figures: dict[str, float | None], form: str) -> QualityRow:
     return QualityRow(label, *("-" if value is None else format(value, form) for value in values))
 
 
+def _part(pair: dict[str, Any], key: str) -> dict[str, Any]:
+    return {design: pair[design] and pair[design][key] for design in ("lutmu", "base")}
+
+
 def quality_rows(report: dict[str, Any]) -> Iterator[QualityRow]:
     """The figures of the built network and of its base. The first row counts the samples."""
     if not report["data"]:
@@ -38,12 +42,17 @@ def _figures(report: dict[str, Any]) -> Iterator[QualityRow]:
         yield _row("same class as the base", {"lutmu": report["agreement"]}, ".2%")
     if worst := report.get("worst_class"):
         yield _row("balanced accuracy", report["balanced_accuracy"], ".2%")
-        cells = (f"{worst[k]['accuracy']:.2%} ({worst[k]['name'][:20]})" for k in ("lutmu", "base"))
+        classes = worst["lutmu"], worst["base"]
+        cells = (f"{one['accuracy']:.2%} ({one['name'][:20]})" if one else "-" for one in classes)
         yield QualityRow("accuracy of the worst class", *cells)
+    if two := report.get("detection"):
+        yield _row("AUC", _part(two, "auc"), ".4f")
+        yield _row(f"detection rate of {two['name'][:20]}", _part(two, "detection_rate"), ".2%")
+        yield _row("false positive rate", _part(two, "false_positive_rate"), ".3%")
     for target in report.get("regression") or []:
         for key, label in _REGRESSION_LABELS.items():
-            figures = {design: target[design][key] for design in ("lutmu", "base")}
-            yield _row(f"{label} on {target['name']}", figures, ".4f" if key == "r2" else ".5g")
+            form = ".4f" if key == "r2" else ".5g"
+            yield _row(f"{label} on {target['name']}", _part(target, key), form)
     if report.get("target_error") and not report.get("regression"):
         yield _row("RMSE on the targets / their standard deviation", report["target_error"], ".3f")
     if (error := report.get("output_error")) is not None:
@@ -53,7 +62,9 @@ def _figures(report: dict[str, Any]) -> Iterator[QualityRow]:
 def quality_notes(report: dict[str, Any]) -> Iterator[str]:
     """How to read the figures."""
     data, training = report["data"] or {}, report.get("training") or {}
-    if report.get("unbalanced"):
+    if rate := (report.get("detection") or {}).get("set_for"):
+        yield f"The threshold is set for a false positive rate of {100 * rate:g}% in validation."
+    elif report.get("unbalanced"):
         yield (
             "The classes are unbalanced, so plain accuracy hides errors in the small ones. Go by "
             "the balanced accuracy, the mean over the classes, as training and goals do."

@@ -8,13 +8,13 @@ from typing import Any
 
 from finn_lutmu.report.comparison import comparison_of
 from finn_lutmu.report.quality_text import loss_in_words
+from finn_lutmu.tasks.labels import listed
 
 
 def base_name(report: dict[str, Any]) -> str:
-    """What the quality figures compare with."""
-    return {"float": "float model", "exact": "exact network"}.get(
-        report.get("base", ""), "source model"
-    )
+    """What the quality figures compare with. Empty for trees, which come from no model."""
+    names = {"float": "float model", "exact": "exact network", None: ""}
+    return names.get(report.get("base", "source"), "source model")
 
 
 def outputs_text(layer: dict[str, Any]) -> str:
@@ -26,12 +26,22 @@ def outputs_text(layer: dict[str, Any]) -> str:
 def host_lines(report: dict[str, Any]) -> Iterator[str]:
     """What the host must do for the hardware to give the model's results."""
     port = report.get("input") or {}
-    if scaling := port.get("built_in_scaling"):
+    if columns := port.get("columns"):
+        read = [f"{name} {bits}" for name, bits in columns if bits]
+        unread = [name for name, bits in columns if not bits]
+        yield (
+            "The host makes each column an integer, by a scale and an offset. A row has "
+            f"{sum(bits for _, bits in columns):,} bits: {listed(read, 16)}."
+        )
+        if unread:
+            yield f"No tree reads {listed(unread)}."
+    elif scaling := port.get("built_in_scaling"):
         yield f"The input port takes {port['type']} as stored. The scaling ({scaling}) is built in."
     elif scaling := port.get("host_scaling"):
         hint = " For integer data, --input-type builds it in." * (port["type"] == "FLOAT32")
         yield f"The input's scaling is not built into the hardware: feed it data {scaling}.{hint}"
     nodes = [node for node in report.get("host_nodes") or [] if not node.get("only_reshapes")]
+    nodes = [node for node in nodes if node["op_type"] != "Columns"]
     for place in ("before", "after"):
         outside = (n for n in nodes if n["place"] == place and not n.get("in_finn_design"))
         if names := ", ".join(node["source"] for node in outside):

@@ -77,9 +77,9 @@ def _layer_table(report: dict[str, Any]) -> Table:
 
 
 def _quality_table(report: dict[str, Any]) -> Table:
-    table = _table("Quality", "", "this build", base_name(report))
+    table = _table("Quality", "", *filter(None, ("this build", base_name(report))))
     for row in quality_rows(report):
-        table.add_row(*row)
+        table.add_row(*row[: len(table.columns)])
     return table
 
 
@@ -88,7 +88,7 @@ def _cost_table(report: dict[str, Any]) -> Table:
     is_exact = is_exact_build(report)
     shown = slice(1 if is_exact else 2)
     title = f"{hardware['part']} at {hardware['clock_mhz']:g} MHz"
-    table = _table(title, "", *(["exact"] if is_exact else [own_name(report), "exact"]))
+    table = _table(title, "", *(["this build"] if is_exact else [own_name(report), "exact"]))
     labels = SPEED_LABELS | SIZE_LABELS
     for key in (key for key in labels if key in designs.lutmu):
         counts = designs.lutmu[key], designs.exact[key]

@@ -2,6 +2,7 @@
 
 import shlex
 from dataclasses import asdict, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,14 @@ from finn_lutmu.estimate.designs import Estimate, estimate_partition, finn_estim
 from finn_lutmu.estimate.network import count_near_budget, estimate_network
 from finn_lutmu.graph.batches import BatchGraph, input_name
 from finn_lutmu.graph.forms import form_of
-from finn_lutmu.graph.layers import QUANTISED_BITS, goal_record, training_record
+from finn_lutmu.graph.layers import QUANTISED_BITS, goal_record, is_grown, training_record
+from finn_lutmu.graph.ops.columns import TableColumns
 from finn_lutmu.graph.ops.matrix import MatrixOp
 from finn_lutmu.report import quality, summary
 from finn_lutmu.report.storage import REPORT_VERSION
 from finn_lutmu.steps import sources, trial_build
 from finn_lutmu.steps.context import earlier_network, folder_of
-from finn_lutmu.tasks.input_port import InputPort, host_scaling
+from finn_lutmu.tasks.input_port import InputPort, data_record, host_scaling
 from finn_lutmu.tasks.input_scaling import Scaling
 from finn_lutmu.transformations import pixel_output
 from finn_lutmu.util.atomic import write_texts
@@ -35,6 +37,7 @@ _FOR_A_GOAL = {
     *("adapt_images", "interpolation", "crop_share", "shift_pixels", "flip", "loss", "convolution"),
     *("split_values", "tie_split_dims", "narrow_exact_layers", "datapath", "module_prefix"),
     *("class_names", "background", "frame_size"),
+    *("drop_columns", "positive_class", "max_false_positive_rate"),
 }
 
 
@@ -74,10 +77,14 @@ def _advice(report: dict[str, Any], cfg: Any, config: LutmuConfig) -> dict[str, 
 
 
 def _describe_input(network: ModelWrapper) -> dict[str, Any]:
-    port = InputPort.of(network)
+    port, columns = InputPort.of(network), None
+    for op in (op for op in BatchGraph(network).ops if isinstance(op, TableColumns)):
+        names = data_record(network)["input_columns"] or map(str, count(1))
+        columns = [(name, one["bits"]) for name, one in zip(names, op.op.columns, strict=False)]
     scalings = {"host_scaling": host_scaling(network), "built_in_scaling": port and port.scaling}
     return {
         "type": network.get_tensor_datatype(input_name(network)).name,
+        "columns": columns,
         **{key: None if s in (None, Scaling()) else str(s) for key, s in scalings.items()},
     }
 
@@ -102,6 +109,8 @@ def _whole_designs(
         ours = estimate_partition(dataflow, constraints)
     else:
         ours = estimate_network(network, constraints)
+    if is_grown(network):
+        return [ours] if ours.design else []
     exact = pixel_output.as_built(earlier_network(folder.exact_network), cfg)
     rival, slower = ours, replace(constraints, cycles=max(ours.total.cycles, constraints.cycles))
     if ours.design and not config.exact and _forms(network) != _forms(exact):
@@ -121,23 +130,24 @@ def build_report(
     constraints = Constraints.of(cfg, config)
     design = finn_estimate(dataflow, part).described(constraints)
     exact = earlier_network(folder.exact_network)
-    say("Estimating the design, and the exact one beside it.")
-    baseline = trial_build.fold_as_mvau(exact, cfg, design["cycles"])
+    say("Estimating the design.")
+    baseline = None if is_grown(network) else trial_build.fold_as_mvau(exact, cfg, design["cycles"])
     wholes = _whole_designs(dataflow, design["cycles"], cfg, config)
     described = [one.described(constraints) for one in wholes]
-    whole_lutmu, whole_exact = described or (None, None)
+    whole_lutmu, whole_exact, *_ = *described, None, None
     left_to_host = wholes[0].design.left_to_host if wholes and wholes[0].design else []
     is_budgeted = wholes and config.backend == "rtl" and not goal_record(network)
     counted = is_budgeted and count_near_budget(wholes[0], constraints, config.max_lut)
     measured, bits = quality.UNMEASURED, network.get_metadata_prop(QUANTISED_BITS)
     if data is not None:
         measured = quality.measure(
-            sources.reference_for(network, folder), BatchGraph(network), data
+            sources.reference_for(network, folder), BatchGraph(network), data, config
         )
+    base = "exact" if sources.is_resumed(network) else "float" if bits else "source"
     report = {
         "version": REPORT_VERSION,
         **measured,
-        "base": "exact" if sources.is_resumed(network) else "float" if bits else "source",
+        "base": baseline and base,
         "quantised_bits": bits and int(bits),
         "input": _describe_input(network),
         "layers": summary.describe_layers(network, dataflow, baseline, part),
@@ -151,7 +161,7 @@ def build_report(
             "target_fps": cfg.target_fps,
             "backend": config.backend,
             "lutmu": design,
-            "mvau": finn_estimate(baseline, part).described(constraints),
+            "mvau": baseline and finn_estimate(baseline, part).described(constraints),
             "whole_lutmu": whole_lutmu,
             "whole_exact": whole_exact,
             "counted": asdict(counted) if counted else None,

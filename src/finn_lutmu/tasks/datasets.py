@@ -3,18 +3,18 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.config import LutmuConfig
-from finn_lutmu.custom_op_rtl.accelerator.pynq_driver import column_places
-from finn_lutmu.data.arrays import MissingTarget, StoredData
+from finn_lutmu.custom_op_rtl.accelerator.pynq_driver import category_numbers, column_places
+from finn_lutmu.data.arrays import MissingTarget, Split, StoredData
 from finn_lutmu.data.read import read_data
 from finn_lutmu.data.samples import Dataset, as_samples, check_columns, prepare
 from finn_lutmu.graph.batches import sample_shape
-from finn_lutmu.graph.layers import training_record
+from finn_lutmu.graph.layers import is_grown, training_record
 from finn_lutmu.tasks.held_out import leak_warning, record_split, with_recorded_split
 from finn_lutmu.tasks.input_port import data_record
 from finn_lutmu.tasks.matching import Match, resizing_for
@@ -33,32 +33,56 @@ def _in_built_order(stored: StoredData, record: dict[str, Any]) -> StoredData:
         places = column_places(given, record)
     except ValueError as error:
         raise LutmuError(f"{stored.name}: {error}") from None
-    train, test, validation = (
-        split and split._replace(x=split.x[:, places])
-        for split in (stored.train, stored.test, stored.validation)
+    categories = {k: v for k, v in (stored.names.categories or {}).items() if k in wanted}
+    return stored.changed(
+        lambda split: split._replace(x=split.x[:, places]), features=wanted, categories=categories
     )
-    names = stored.names._replace(features=wanted)
-    return replace(stored, train=train, test=test, validation=validation, names=names)
 
 
-def _stored(model: ModelWrapper, config: LutmuConfig, only_inputs: bool = False) -> StoredData:
+def _with_built_categories(stored: StoredData, record: dict[str, Any]) -> StoredData:
+    """A table in which each category has the number that the model knows it by."""
+    found, built = stored.names.categories or {}, record.get("categories") or {}
+    for column in found.keys() - built.keys():
+        raise LutmuError(
+            f"{stored.name} has text in column '{column}', where the build had numbers."
+        )
+
+    def renumbered(split: Split) -> Split:
+        x = split.x.astype(np.float32)
+        for column, values in zip(stored.names.features, x.T, strict=True):
+            if column in found:
+                numbers = category_numbers([*found[column], ""], built[column])
+                values[:] = numbers[np.nan_to_num(values, nan=-1).astype(int)]
+            elif column in built:
+                values[:] = category_numbers(values, built[column])
+        return split._replace(x=x)
+
+    if not (built and stored.names.features):
+        return stored
+    return stored.changed(renumbered, categories=built)
+
+
+def stored_data(model: ModelWrapper, config: LutmuConfig, only_inputs: bool = False) -> StoredData:
     """The data, with the targets and the columns that the model was built with."""
     record = data_record(model)
-    inputs = (only_inputs and record.get("input_columns")) or ()
+    inputs = ((only_inputs or config.drop_columns) and record.get("input_columns")) or ()
     targets = config.target_columns or record.get("target_columns") or ()
+    columns = inputs, config.drop_columns, is_grown(model)
     try:
-        stored = read_data(config.data, targets, inputs)
+        stored = read_data(config.data, targets, *columns)
     except MissingTarget:
         if config.target_columns:
             raise
-        stored = read_data(config.data, (), inputs)
-    return _in_built_order(stored, record)
+        stored = read_data(config.data, (), *columns)
+    return _with_built_categories(_in_built_order(stored, record), record)
 
 
 def unscaled_dataset(model: ModelWrapper, config: LutmuConfig) -> Dataset:
     if config.data is None:
         raise LutmuError("fitting needs sample inputs. Give --data, or the option 'data'.")
-    return prepare(_stored(model, config), sample_shape(model), 1.0, resizing_for(model, config))
+    return prepare(
+        stored_data(model, config), sample_shape(model), 1.0, resizing_for(model, config)
+    )
 
 
 def dataset_for(model: ModelWrapper, config: LutmuConfig, announce: bool = False) -> Dataset:
@@ -84,7 +108,7 @@ def dataset_for(model: ModelWrapper, config: LutmuConfig, announce: bool = False
 
 def unsplit_dataset(model: ModelWrapper, config: LutmuConfig, announce: bool = False) -> Dataset:
     """For evaluation: each of its parts is the user's held-out split, or else all samples."""
-    stored = _stored(model, config, only_inputs=True)
+    stored = stored_data(model, config, only_inputs=True)
     check_columns(stored, sample_shape(model))
     split = stored.test or stored.train
     assert split is not None, "readers refuse data without any split"

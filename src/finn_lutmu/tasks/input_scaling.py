@@ -76,7 +76,7 @@ class StoredValues:
 
     def __init__(self, samples: Samples, is_table: bool) -> None:
         self._samples, self._is_table = first_of(samples), is_table
-        self.x = Scaling().applied(self._samples).inputs()
+        self.x = np.nan_to_num(Scaling().applied(self._samples).inputs())
         self.are_whole = bool((self.x == np.rint(self.x)).all())
         self.are_bits = bool(self.are_whole and self.x.min() >= 0 and self.x.max() <= 1)
 

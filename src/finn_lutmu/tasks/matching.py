@@ -28,7 +28,7 @@ from finn_lutmu.tasks.scaling_choice import choose_scaling
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import say, warn
 
-_NAME_KEYS = "class_names", "input_columns", "target_columns"  # of the record, as in `Names`
+_NAME_KEYS = "class_names", "input_columns", "target_columns", "categories"  # as in `Names`
 _AS_STATED, _AS_BUILT = "as stated", "as when the model was built"
 
 

@@ -62,6 +62,11 @@ def _read_points(value: Any) -> Any:
     return value.strip().removesuffix("%") if isinstance(value, str) else value
 
 
+def _read_rate(value: Any) -> Any:
+    is_percent = isinstance(value, str) and value.strip().endswith("%")
+    return float(_read_real(_read_points(value))) / 100 if is_percent else value
+
+
 def _read_frame(value: Any) -> Any:
     if isinstance(value, str):
         return re.split(r"[x\u00d7*]", value.lower())
@@ -78,6 +83,7 @@ def _check_frame(sizes: tuple[int, ...]) -> tuple[int, ...]:
 
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Liftable = BeforeValidator(lambda value: None if str(value).strip().lower() == "none" else value)
+AsText = BeforeValidator(lambda value: str(value).strip())
 Listed = BeforeValidator(_read_list)
 
 Switch = Annotated[bool, AnyCase]
@@ -88,6 +94,7 @@ Limit = Annotated[Integer, Field(ge=0)]
 Positive = Annotated[Real, Field(gt=0)]
 Share = Annotated[Positive, Field(le=1)]
 Points = Annotated[Real, BeforeValidator(_read_points), Field(ge=0)]
+Rate = Annotated[Positive, BeforeValidator(_read_rate), Field(lt=1)]
 FrameSize = Annotated[tuple[Count, ...], BeforeValidator(_read_frame), AfterValidator(_check_frame)]
 Labels = Annotated[tuple[str, ...], BeforeValidator(_read_labels)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_read_names)]

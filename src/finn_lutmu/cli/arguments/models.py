@@ -41,14 +41,15 @@ def add_commands(commands: Any) -> None:
 def _add_build(commands: Any) -> None:
     build = commands.add_parser(
         "build",
-        help="build a flow or an ONNX model with LUT-MUs",
-        usage="%(prog)s FLOW|MODEL.onnx [--data PATH] [FLAG...]",
+        help="build trees from a table, a flow or an ONNX model with LUT-MUs",
+        usage="%(prog)s trees|FLOW|MODEL.onnx [--data PATH] [FLAG...]",
     )
     add = build.add_argument
     add(
         "model",
-        metavar="FLOW|MODEL.onnx",
-        help=f"{', '.join(FLOWS)}, a quantised ONNX model, or a build's lutmu_trainable.onnx",
+        metavar="trees|FLOW|MODEL.onnx",
+        help=f"trees, which need only --data; {', '.join(FLOWS)}; a quantised ONNX model; or a "
+        "build's lutmu_trainable.onnx",
     )
     _add_target(add, "out/NAME")
     add("--folding", type=Path, metavar="FILE", help="a FINN folding file, with S and E")

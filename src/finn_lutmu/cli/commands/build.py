@@ -14,6 +14,7 @@ from finn_lutmu.build import Target, build, check_target, claim, rehearse, train
 from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.build_flows.shipped import unpack_trained
+from finn_lutmu.build_flows.trees import build_table
 from finn_lutmu.cli.arguments.options import flagged_options
 from finn_lutmu.config import (
     CONFIG_VARIABLE,
@@ -72,7 +73,9 @@ def _target(options: Namespace, default: Target) -> Target:
 def _build_model(options: Namespace, config: LutmuConfig, out: Path) -> dict[str, Any]:
     source = Path(options.model)
     if not source.suffix and not source.exists():
-        raise LutmuError(f"'{source}' is not a file or a flow. {suggest(str(source), FLOWS)}")
+        raise LutmuError(
+            f"'{source}' is not a file or a flow. {suggest(str(source), ['trees', *FLOWS])}"
+        )
     FlowOptions.from_arguments(options).refuse(str(source))
     check_utf8(source, "Rename or copy the model.")
     model = load_model(source)
@@ -109,6 +112,12 @@ def _build_shipped(options: Namespace, config: LutmuConfig, out: Path) -> dict[s
         return _build_trainable(options, source, config, out)
 
 
+def _build_trees(options: Namespace, config: LutmuConfig, out: Path) -> dict[str, Any]:
+    FlowOptions.from_arguments(options).refuse("trees")
+    row_a_clock = int(1e6 * (options.clock_mhz or Target.clock_mhz))
+    return build_table(config, out, _target(options, Target(fps=row_a_clock)))
+
+
 def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict[str, Any]:
     if user_config.quantise and not options.pretrained:
         raise LutmuError("--quantise is for a float MODEL.onnx, and flows are quantised. Drop it.")
@@ -141,6 +150,7 @@ def run(options: Namespace) -> int:
             # Under torchrun, the other processes only help to train, and keep out of the results.
             folder = Path(scratch) if distributed.rank() else out
             kind = _build_flow if options.model in FLOWS else _build_model
+            kind = _build_trees if options.model == "trees" else kind
             report = (_build_shipped if options.trained else kind)(options, config, folder)
     except BuildFailure as failure:
         print(f"lutmu: error: {failure}", file=sys.stderr)

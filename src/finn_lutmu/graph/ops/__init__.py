@@ -4,6 +4,7 @@ import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.graph.ops import (  # noqa: F401
+    columns,
     elementwise,
     matrix,
     quantisers,
