@@ -64,11 +64,8 @@ class ResNet(nn.Module):
     def __init__(self, name: str, classes: int, width: int, layers: Any = quantised_layers) -> None:
         super().__init__()
         self.pixels, self.conv1 = layers.pixels(), layers.convolution(3, width, 7, 2)
-        self.bn1, self.relu, self.pool = (
-            layers.normalisation(width),
-            layers.relu(),
-            nn.MaxPool2d(3, 2, 1),
-        )
+        self.bn1, self.relu = layers.normalisation(width), layers.relu()
+        self.pool = nn.MaxPool2d(3, 2, 1)
         channels = width
         for stage, count in enumerate(_BLOCKS[name]):
             inner, blocks = width * 2**stage, []
@@ -113,10 +110,8 @@ def _pretrained(setup: Setup, name: str, options: FlowOptions) -> Setup:
     wanted = preprocessing_of(repository)
 
     def network(classes: int) -> nn.Module:
-        resnet, weights = (
-            ResNet(name, classes, _FULL_WIDTH, FloatLayers(wanted)),
-            weights_of(repository),
-        )
+        resnet = ResNet(name, classes, _FULL_WIDTH, FloatLayers(wanted))
+        weights = weights_of(repository)
         if classes != _IMAGENET_CLASSES:
             weights |= resnet.fc.state_dict(prefix="fc.")
         resnet.load_state_dict(weights)

@@ -50,10 +50,8 @@ class _Circuit:
         ]
         places = {name: place for place, name in enumerate(self.stages)}
 
-        self.stage_of, self.driver_of = (
-            np.zeros(netlist.nets, int),
-            np.full(netlist.nets, Driver.OTHER),
-        )
+        self.stage_of = np.zeros(netlist.nets, int)
+        self.driver_of = np.full(netlist.nets, Driver.OTHER)
         for net, (cell, driver) in netlist.drivers.items():
             if found := _STAGE.search(cell):
                 self.stage_of[net], self.driver_of[net] = places[found[1]], driver
@@ -94,11 +92,6 @@ def _loaded_nets(module: dict[str, Any]) -> set[int]:
     return set(nets[counts > 1].tolist())
 
 
-def _counters(simulator: NetlistSimulator) -> Counters:
-    names = "toggles", "cycles_high", "reads", "operations"
-    return {name: getattr(simulator, name).copy() for name in names}
-
-
 def _between(start: Counters, end: Counters) -> Counters:
     return {name: counts - start[name] for name, counts in end.items()}
 
@@ -109,18 +102,14 @@ class _IdleWatch:
     def __init__(self, circuit: _Circuit, simulator: NetlistSimulator) -> None:
         self._circuit, self._simulator, stages = circuit, simulator, len(circuit.stages)
         self._last_busy, self._idle = np.zeros(stages, int), np.zeros(stages, bool)
-        self._since, self._start = 0, _counters(simulator)
-        self.cycles, self.counts = (
-            np.zeros(stages, int),
-            circuit.by_stage(_between(*[self._start] * 2)),
-        )
+        self._since, self._start = 0, simulator.counters()
+        self.cycles = np.zeros(stages, int)
+        self.counts = circuit.by_stage(_between(self._start, self._start))
 
     def watch(self, cycle: int) -> None:
         """Call it in every cycle, between `settle` and `clock`."""
-        circuit = self._circuit
-        self._last_busy[circuit.valid_stages[self._simulator.values[circuit.valid_nets] > 0]] = (
-            cycle
-        )
+        valid = self._simulator.values[self._circuit.valid_nets] > 0
+        self._last_busy[self._circuit.valid_stages[valid]] = cycle
         idle = self._last_busy + _IDLE_AFTER <= cycle
         if (idle != self._idle).any():
             self.close(cycle)
@@ -128,7 +117,7 @@ class _IdleWatch:
 
     def close(self, cycle: int) -> None:
         """End the interval in which the same stages have been idle."""
-        now = _counters(self._simulator)
+        now = self._simulator.counters()
         for key, counts in self._circuit.by_stage(_between(self._start, now)).items():
             self.counts[key] += counts * self._idle
         self.cycles += (cycle - self._since) * self._idle
@@ -179,7 +168,7 @@ def _simulate(circuit: _Circuit, manifest: Manifest, frames: np.ndarray) -> _Run
             if frames_out > frames_in + 1:
                 raise ToolFailure("the netlist gives more output words than expected")
             if name == "out0_V" and frames_out in (1, 1 + len(frames)):
-                marks.append((cycle, _counters(simulator)))
+                marks.append((cycle, simulator.counters()))
         stuck = frames_in > 2 * len(frames) + patience(manifest)
         if stuck or cycle > last_transfer + patience(manifest) + 2 * _IDLE_AFTER:
             raise ToolFailure("the netlist hangs")

@@ -8,17 +8,10 @@ from typing import Any
 
 from finn_lutmu.accelerator.assemble import assemble
 from finn_lutmu.accelerator.files import write_design
-from finn_lutmu.accelerator.manifest import TOP
+from finn_lutmu.accelerator.manifest import TOP, read_manifest
 from finn_lutmu.accelerator.stage import GROUPS
 from finn_lutmu.accelerator.targets import set_target
-from finn_lutmu.checks.builds import (
-    built_op,
-    is_rtl,
-    open_build,
-    read_manifest,
-    read_partition,
-    save_report,
-)
+from finn_lutmu.checks.builds import built_op, is_rtl, open_build, read_partition, save_report
 from finn_lutmu.design.cost import Cost
 from finn_lutmu.eda import nextpnr, yosys
 from finn_lutmu.eda.programs import find_nextpnr, find_yosys
@@ -48,10 +41,8 @@ def count_design(
     """The cells of a whole design, stage by stage. `known` stages are not synthesised again."""
     stages, cells = manifest["stages"], dict(known or {})
     glue = [stage["name"] for stage in stages if stage["group"] == "glue"]
-    for tops in (
-        glue,
-        *([stage["name"]] for stage in stages if stage["name"] not in (*glue, *cells)),
-    ):
+    others = [stage["name"] for stage in stages if stage["name"] not in (*glue, *cells)]
+    for tops in (glue, *([name] for name in others)):
         cells.update(zip(tops, _synthesise(folder, tops, manifest["part"]), strict=True))
 
     def total(*groups: str) -> dict[str, int]:
@@ -106,17 +97,11 @@ class Synthesiser:
         return Target("portable", "ecp5", 1000 / self.report["hardware"]["clock_mhz"])
 
     def _timing(self, project: Path, top: str) -> Entry:
+        clock_mhz = self.report["hardware"]["clock_mhz"]
         try:
-            return nextpnr.time_module(
-                project, top, self.report["hardware"]["clock_mhz"], self._seeds
-            )
-        except nextpnr.DoesNotFit as reason:
-            return {
-                "mhz": None,
-                "reason": str(reason),
-                "device": nextpnr.DEVICE,
-                "source": "nextpnr",
-            }
+            return nextpnr.time_module(project, top, clock_mhz, self._seeds)
+        except nextpnr.DoesNotFit as why:
+            return {"mhz": None, "reason": str(why), "device": nextpnr.DEVICE, "source": "nextpnr"}
 
     def _time_unit(self, op: Any) -> Entry:
         name, shape = op.onnx_node.name, replace(op.buildable_shape(), **self._ecp5._asdict())
@@ -156,9 +141,8 @@ class Synthesiser:
         folder, prefix = self._folder.accelerator, manifest.get("module_prefix", "")
         known = {prefix + module: cells for module, cells in self._cells.items()}
         try:
-            self.report = add_to_accelerator(
-                self.report, "Yosys", count_design(folder, manifest, known)
-            )
+            cells = count_design(folder, manifest, known)
+            self.report = add_to_accelerator(self.report, "Yosys", cells)
             save_report(self.report, self._folder)
             if self._seeds:
                 self.report["accelerator"]["timing"] = self._time_design(manifest)

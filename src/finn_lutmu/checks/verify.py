@@ -75,9 +75,8 @@ class _Checks:
 
     def _rtl(self, op: Any, project: Path) -> str:
         (real, made), interval = self._vectors(op), cycles_per_vector(op)
-        some = np.random.default_rng(0).permutation(len(real))[
-            : max(_FEWEST_VECTORS, _RTL_CYCLES // interval)
-        ]
+        count = max(_FEWEST_VECTORS, _RTL_CYCLES // interval)
+        some = np.random.default_rng(0).permutation(len(real))[:count]
         x = np.concatenate([real[np.sort(some)], made])
         expected = op.read_unit(self.graph.model)(x)
         measured = measure(project, op, x, strict=True)
@@ -100,9 +99,8 @@ class _Checks:
         return f"all {count} are as they were generated from this model"
 
     def unit(self, op: Any) -> str:
-        return (self._rtl if is_rtl(op) else self._cpp)(
-            op, self.build.folder.hardware / op.onnx_node.name
-        )
+        check = self._rtl if is_rtl(op) else self._cpp
+        return check(op, self.build.folder.hardware / op.onnx_node.name)
 
     def whole_design(self, manifest: Manifest) -> str:
         report, folder = read_report(self.build.folder), self.build.folder.accelerator

@@ -40,12 +40,10 @@ def require_equal_outputs(
 ) -> dict[str, np.ndarray]:
     """The tensors that a design's output words stand for, which must be Python's for x."""
     tensors = ports.output_tensors(words)
-    for expected, actual in zip(
-        tensors_of(ports.graph, x, [*tensors]), tensors.values(), strict=True
-    ):
-        require_equal(
-            expected.reshape(len(x), -1), actual.reshape(len(x), -1), when, "frame", first
-        )
+    wanted = tensors_of(ports.graph, x, [*tensors])
+    for pair in zip(wanted, tensors.values(), strict=True):
+        expected, actual = (values.reshape(len(x), -1) for values in pair)
+        require_equal(expected, actual, when, "frame", first)
     return tensors
 
 
@@ -53,11 +51,8 @@ def simulate_design(
     folder: Path, manifest: Manifest, graph: BatchGraph, samples: np.ndarray
 ) -> Simulated:
     """Raises ToolFailure if the sources fail the lint, hang, or compute something else."""
-    ports, period, outputs = (
-        Ports(graph, manifest),
-        manifest["cycles_per_frame"],
-        manifest["outputs"],
-    )
+    ports, outputs = Ports(graph, manifest), manifest["outputs"]
+    period = manifest["cycles_per_frame"]
     in_flight = frames_in_flight(manifest)
     fewest = max(2, in_flight) if period > _LONG_FRAME_CYCLES else max(4, in_flight + 2)
     frames = max(fewest, min(_MOST_FRAMES, _CYCLES // period))
@@ -65,11 +60,9 @@ def simulate_design(
     if manifest["dma_top"]:
         verilator.lint_around(folder, manifest["dma_top"], manifest["top"])
     optimised = frames * period > verilator.OPTIMISED_FROM_CYCLES
-    traces = verilator.Simulator(folder, manifest["top"], len(outputs), optimised, strict=True).run(
-        np.concatenate(ports.input_words(x)),
-        [frames * port["words"] for port in outputs],
-        patience(manifest),
-    )
+    simulator = verilator.Simulator(folder, manifest["top"], len(outputs), optimised, strict=True)
+    counts = [frames * port["words"] for port in outputs]
+    traces = simulator.run(np.concatenate(ports.input_words(x)), counts, patience(manifest))
     pairs = list(zip(outputs, traces, strict=True))
     for run, when in _PASSES.items():
         words = [streams.from_hex(getattr(trace, run), port["word_bytes"]) for port, trace in pairs]

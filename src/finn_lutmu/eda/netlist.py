@@ -9,12 +9,14 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cache
 from typing import Any, NamedTuple
 
 from finn_lutmu.eda.tools import ToolFailure
 
 LOW, HIGH = 0, 1  # the constant nets. Yosys numbers all others from 2
 GATE_INPUTS, WORD_BITS = 6, 48
+SHIFT = -1  # as the address of a write, it shifts the table by one place
 
 _AND, _XOR, _OR, _NOT = 0b1000, 0b0110, 0b1110, 0b01
 _SELECT = 0b11001010  # of (if low, if high, selector)
@@ -51,7 +53,7 @@ class TableWrite(NamedTuple):
     gate: int  # its place among the gates
     data: int
     enable: int
-    address: Nets | None  # or None, to shift the table by one place
+    address: Nets
 
 
 class MultiplyAdd(NamedTuple):
@@ -147,7 +149,7 @@ class _Cell:
     def ram(
         self, output: int | None, read: Nets, write: Nets, data: int, enable: int, start: int
     ) -> None:
-        """One bit of LUT RAM. A deep one is two halves and a multiplexer."""
+        """One bit of LUT RAM, or a shift register. A deep one is two halves and a multiplexer."""
         if len(read) <= GATE_INPUTS:
             self.netlist.table_writes.append(
                 TableWrite(len(self.netlist.gates), data, enable, write)
@@ -167,6 +169,11 @@ _MODELS: dict[str, Callable[[_Cell], None]] = {}
 
 def _models(pattern: str) -> Callable[[Any], Any]:
     return lambda model: _MODELS.setdefault(pattern, model)
+
+
+@cache
+def _model_of(cell_type: str) -> Callable[[_Cell], None] | None:
+    return next((model for key, model in _MODELS.items() if re.fullmatch(key, cell_type)), None)
 
 
 @_models(r"LUT\d|INV")
@@ -211,9 +218,7 @@ def _shift_register(cell: _Cell) -> None:
     last = [HIGH] * len(address)
     for port, tap in (("Q", address), (f"Q{2 ** len(address) - 1}", last)):
         if (output := cell.output(port)) is not None:
-            write = TableWrite(len(cell.netlist.gates), cell.pin("D"), cell.pin("CE", HIGH), None)
-            cell.netlist.table_writes.append(write)
-            cell.gate(tap, cell.number("INIT"), output)
+            cell.ram(output, tap, [SHIFT], cell.pin("D"), cell.pin("CE", HIGH), cell.number("INIT"))
 
 
 @_models(r"RAM\d+X1[SD]")
@@ -310,13 +315,9 @@ def read_netlist(module: dict[str, Any]) -> Netlist:
     """From a flat module in Yosys's JSON. Raises ToolFailure for a cell that has no model."""
     wires = [entry["bits"] for entry in module["netnames"].values()]
     netlist = Netlist(1 + max(HIGH, *(max(nets_of(bits), default=LOW) for bits in wires)))
-    by_type: dict[str, Callable[[_Cell], None] | None] = {}
     for name, entry in module["cells"].items():
         cell = _Cell(netlist, name, entry)
-        if cell.type not in by_type:
-            matching = (model for key, model in _MODELS.items() if re.fullmatch(key, cell.type))
-            by_type[cell.type] = next(matching, None)
-        if (model := by_type[cell.type]) is None:
+        if (model := _model_of(cell.type)) is None:
             raise cell.unsupported()
         if any(cell.number(key) for key in entry["parameters"] if key.endswith("_INVERTED")):
             raise cell.unsupported(" with an inverted pin")

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from finn_lutmu.eda.netlist import GATE_INPUTS, LOW, WORD_BITS, MemoryPort, Netlist, Nets
+from finn_lutmu.eda.netlist import GATE_INPUTS, LOW, SHIFT, WORD_BITS, MemoryPort, Netlist, Nets
 from finn_lutmu.eda.tools import ToolFailure
 
-_SHIFT = -1  # in place of the address of a table's write
 _ADDRESS_BITS = 32
 
 
@@ -74,7 +73,7 @@ def _clock_logic(before: np.ndarray, values: np.ndarray, arrays: _Arrays) -> Non
     for place in range(len(writes)):
         if before[writes[place, 2]]:
             gate, bit = writes[place, 0], np.int64(before[writes[place, 1]])
-            if writes[place, 3] == _SHIFT:
+            if writes[place, 3] == SHIFT:
                 tables[gate] = tables[gate] << 1 | bit
             else:
                 row = _number(before, writes[place, 3:])
@@ -148,13 +147,7 @@ class NetlistSimulator:
     def __init__(self, netlist: Netlist) -> None:
         gates = ((gate.output, *_padded(gate.inputs, GATE_INPUTS)) for gate in netlist.gates)
         words = ([_padded(n, WORD_BITS, n[-1]) for n in each[:4]] for each in netlist.multiply_adds)
-        writes = (
-            (
-                *write[:3],
-                *_padded([_SHIFT] if write.address is None else write.address, GATE_INPUTS),
-            )
-            for write in netlist.table_writes
-        )
+        writes = ((*w[:3], *_padded(w.address, GATE_INPUTS)) for w in netlist.table_writes)
         self._arrays = _Arrays(
             np.array(_evaluation_order(netlist), np.int32),
             _array(gates, 1 + GATE_INPUTS),
@@ -175,6 +168,11 @@ class NetlistSimulator:
         self.toggles, self.cycles_high = (np.zeros(netlist.nets, np.int64) for _ in range(2))
         self.reads = np.zeros(len(netlist.reads), np.int64)  # cycles with the read enable set
         self.operations = np.zeros(len(self._operands), np.int64)  # cycles with a new operand
+
+    def counters(self) -> dict[str, np.ndarray]:
+        """A copy of each."""
+        names = "toggles", "cycles_high", "reads", "operations"
+        return {name: getattr(self, name).copy() for name in names}
 
     def settle(self) -> None:
         _settle(self.values, self._arrays, self._operands, self._new_operands)

@@ -222,10 +222,8 @@ def read_encoder(op: Any, tensor: TensorLookup) -> Encoder:
 def read_unit(op: Any, tensor: TensorLookup) -> Unit:
     """Load and check a unit, given a look-up of tensors by name."""
     reader, attribute = _Reader(op, tensor), op.get_nodeattr
-    trees, bits = (
-        reader.trees(SPLIT_DIMS, attribute("positions")),
-        reader.datatype("table").bitwidth(),
-    )
+    trees = reader.trees(SPLIT_DIMS, attribute("positions"))
+    bits = reader.datatype("table").bitwidth()
     reader.require(1 <= bits <= 16, f"its table has {bits} bits, not 1 to 16")
     shape = attribute("codebooks"), 2**trees.depth, attribute("MH")
     table = reader.integers(TABLE, "table", shape, range(2**bits))
