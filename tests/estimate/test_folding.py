@@ -14,6 +14,7 @@ from finn_lutmu.estimate.constraints import Constraints
 from finn_lutmu.estimate.designs import whole_estimate
 from finn_lutmu.estimate.network import fold_design
 from finn_lutmu.graph.performance import cycles_by_node
+from finn_lutmu.unit.parts import DEVICES
 from tests.cases import PART, Case
 from tests.networks import GraphBuilder
 
@@ -71,6 +72,14 @@ def test_tables_leave_block_ram_to_meet_a_limit():
     assert total(free).bram18 > 0 == total(limited).bram18
     assert total(free).lut < total(limited).lut
     assert assemble(limited).cycles <= 256
+
+
+def test_tables_leave_the_block_ram_that_a_part_lacks_only_if_they_then_fit(monkeypatch):
+    model = Case(256, 64, 64, 4, "BINARY", "BINARY", reads="in order").model("rtl")
+    free, in_luts = (total(folded(model, 256, max_bram18=most)) for most in (None, 0))
+    for luts, blocks in ((in_luts.lut, 0), (in_luts.lut - 1, free.bram18)):
+        monkeypatch.setitem(DEVICES, "xczu7ev", (luts, free.bram18 - 1, 0))
+        assert total(folded(model, 256)).bram18 == blocks
 
 
 def test_a_latency_is_kept_by_folding_less_and_no_less_than_it_takes():

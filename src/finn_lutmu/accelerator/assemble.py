@@ -89,13 +89,15 @@ def _stand_ins(design: Design, dataflow: ModelWrapper) -> Iterator[StandIn]:
             bands *= 2
 
 
-def assemble(dataflow: ModelWrapper, sized: bool = True) -> Design:
+def assemble(dataflow: ModelWrapper, sized: bool = True, quick: bool = False) -> Design:
     """The design of a specialised and folded partition, with its FIFOs sized.
 
-    Without `sized`, buffers stay endless, which is enough to count DSPs.
+    Without `sized`, buffers stay endless, which is enough to count DSPs. For `quick`, see
+    `size_buffers`.
     Raises NoHardware, with the node's name, for one that cannot be built.
     """
     design = _with_stages(Design(max(cycles_by_node(dataflow).values())), dataflow)
     if sized:
-        size_buffers(design, _stand_ins(design, dataflow) if design.cycles > _LONG_FRAME else ())
+        is_long = design.cycles > _LONG_FRAME
+        size_buffers(design, _stand_ins(design, dataflow) if is_long else (), quick)
     return design

@@ -34,6 +34,10 @@ class Buffer(Stage):
         """Those that take less logic or memory, in rising order."""
         raise NotImplementedError
 
+    def likely_size(self) -> int:
+        """With no regard to the other stages."""
+        return 0
+
     def size_like(self, other: Any) -> None:
         """Take the size of the same buffer in a design for fewer rows."""
         self.size = other.size

@@ -22,6 +22,7 @@ from finn_lutmu.accelerator.timing import Schedule, Timing
 
 _MOST_WORK = 10**7  # buffers times words in a frame. A design with more is sized in halves
 _MOST_EVENTS = 10**9  # in a part's trials together. Beyond it, its smallest buffers stay uncut
+_MOST_QUICK_WORDS = 2 * 10**6  # in a frame. Sizing for these takes a few seconds
 _MOST_LATENCY = 1.125  # in frames, of a stand-in: its middle rows must be clear of both edges
 
 
@@ -46,16 +47,16 @@ class Run:
         taken = (self.ports[stream].taken for stream in design.outputs.values())
         return np.max([self.schedule[s][s.length - 1 :: s.length] for s in taken], axis=0)
 
-    def delays(self, design: Design) -> dict[str, int]:
-        """By how much each node's last word follows the last that it was given, or the start."""
+    def note_latency(self, design: Design) -> None:
+        """A node's delay is that of its last word after the last that it was given."""
+        design.latency = int(self.frame_ends(design)[0])
         ends = {stream: int(self.schedule[port.taken][-1]) for stream, port in self.ports.items()}
-        ready, delays = dict.fromkeys(design.inputs.values(), 0), {}
+        ready = dict[Stream, int]()
         for node, group in itertools.groupby(design.stages, lambda stage: stage.node):
             stages = list(group)
             start = max(ready.get(stream, 0) for stage in stages for stream in stage.inputs)
             ready |= {stream: ends[stream] for stream in stages[-1].outputs}
-            delays[node] = max(0, ends[stages[-1].outputs[0]] - start)
-        return delays
+            design.delays[node] = max(0, ends[stages[-1].outputs[0]] - start)
 
 
 def run_design(design: Design, frames: int, period: int, evenly: bool = False) -> Run:
@@ -181,8 +182,7 @@ def _size(design: Design, is_steady: Callable[[Run], bool], *key: object) -> Non
         sizes += [buffer.size for buffer in buffers]
     for buffer, size in zip(buffers, sizes, strict=True):
         buffer.size = size
-    alone = run_design(design, 1, design.cycles)
-    design.latency, design.delays = int(alone.frame_ends(design)[0]), alone.delays(design)
+    run_design(design, 1, design.cycles).note_latency(design)
 
 
 class StandIn(NamedTuple):
@@ -226,8 +226,29 @@ class StandIn(NamedTuple):
         return True
 
 
-def size_buffers(design: Design, stand_ins: Iterable[StandIn] = ()) -> None:
-    """Set the sizes and the latency, and raise `design.cycles` to the slowest stage's."""
-    design.cycles = max(design.cycles, *(stream.words for stream in design.streams))
-    if not any(stand_in.sizes(design) for stand_in in stand_ins):
+def _guess(design: Design) -> bool:
+    """FIFOs are seldom needed but where a branch waits for another. False if the guess hangs."""
+    buffers, stages = _buffers(design.stages), design.stages
+    joined = {stream for stage in stages if len(stage.inputs) > 1 for stream in stage.inputs}
+    for buffer in buffers:
+        buffer.size = ENDLESS if buffer.outputs[0] in joined else buffer.likely_size()
+    waiting = [buffer for buffer in buffers if buffer.size == ENDLESS]
+    if (alone := run_design(design, 1, design.cycles)).hangs:
+        return False
+    alone.note_latency(design)
+    for buffer in waiting:
+        buffer.size = buffer.size_used(alone.schedule)
+    return True
+
+
+def size_buffers(design: Design, stand_ins: Iterable[StandIn] = (), quick: bool = False) -> None:
+    """Set the sizes and the latency, and raise `design.cycles` to the slowest stage's.
+
+    With `quick`, those of a large design are only guessed, which is good for an estimate alone.
+    """
+    words = [stream.words for stream in design.streams]
+    design.cycles = max(design.cycles, *words)
+    if any(stand_in.sizes(design) for stand_in in stand_ins):
+        return
+    if not (quick and sum(words) > _MOST_QUICK_WORDS and _guess(design)):
         _size(design, lambda run: True)

@@ -7,7 +7,6 @@ from typing import Any
 from finn_lutmu.accelerator.exact import Style
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.finn_compat import MAX_STREAM_BITS
-from finn_lutmu.unit.parts import size_of
 from finn_lutmu.unit.target import Target, target_for
 
 ANY_RATE = sys.maxsize  # cycles for a frame, where no frame rate is asked for
@@ -25,6 +24,7 @@ class Constraints:
     max_latency: int | None = None
     weight_width: int = MAX_STREAM_BITS  # FINN's mvau_wwidth_max
     relax: bool = True  # a node that cannot keep `cycles` lets all others slow down to it
+    quick: bool = False  # for a search: a large design's FIFOs are guessed, unless latency matters
 
     @classmethod
     def of(cls, cfg: Any, config: LutmuConfig) -> "Constraints":
@@ -45,12 +45,6 @@ class Constraints:
     @property
     def target(self) -> Target:
         return target_for(self.part, self.datapath, self.clock_ns)
-
-    def most(self, cells: str) -> int | None:
-        """Of "bram18" or "dsp". The whole design in RTL also keeps to what the part has."""
-        of_part = size_of(self.part).get(cells) if self.backend == "rtl" else None
-        limits = getattr(self, f"max_{cells}"), of_part
-        return min((limit for limit in limits if limit is not None), default=None)
 
     @property
     def style(self) -> Style:

@@ -65,15 +65,15 @@ def _without_cells(dataflow: ModelWrapper) -> dict[str, Cost]:
     }
 
 
-def whole_estimate(dataflow: ModelWrapper, sized: bool = True) -> Estimate:
+def whole_estimate(dataflow: ModelWrapper, sized: bool = True, quick: bool = False) -> Estimate:
     """What `lutmu synth` would count. Unless they are `sized`, buffers are left out.
 
     Raises:
         NoHardware: if a node has no RTL.
     """
-    design, nodes = assemble(dataflow, sized), _without_cells(dataflow)
+    design, nodes = assemble(dataflow, sized, quick), _without_cells(dataflow)
     for stage in design.stages:
-        if not isinstance(stage, Buffer) or (sized and stage.size):
+        if sized or not isinstance(stage, Buffer):
             nodes[stage.node] += cost_of(stage.parts())
     for name, delay in design.delays.items():
         nodes[name] += Cost(latency=delay)
@@ -100,5 +100,6 @@ def estimate_partition(
     """By the method that the build's summary uses."""
     if constraints.backend == "rtl":
         with suppress(NoHardware):
-            return whole_estimate(dataflow, sized)
+            quick = constraints.quick and constraints.max_latency is None
+            return whole_estimate(dataflow, sized, quick)
     return finn_estimate(dataflow, constraints.part)

@@ -23,7 +23,6 @@ class ExactChoice(NamedTuple):
     rank: int  # its area, and what its streams are likely to take
     simd: int
     pe: int
-    max_dsp: int
     cost: Cost
 
 
@@ -65,7 +64,7 @@ def cheapest_exact(
         cost = with_feed(own, form, simd, reads, cycles, blocks)
         streams = stream_area(form, source.width, unit.outputs[0].width)
         rank = cost.area + streams - _DSP_REBATE * cost.dsp
-        return ExactChoice(rank, simd, pe, style.max_dsp, cost)
+        return ExactChoice(rank, simd, pe, cost)
 
     foldings = product(divisors(form.inputs), divisors(form.outputs))
     _, *folded = likely_foldings(foldings, cycles // form.vectors)

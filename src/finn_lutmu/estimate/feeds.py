@@ -8,9 +8,9 @@ from functools import lru_cache
 from qonnx.core.datatype import BaseDataType, DataType
 
 from finn_lutmu.accelerator.design import Design
-from finn_lutmu.accelerator.plumbing import Fifo
+from finn_lutmu.accelerator.plumbing import Buffer
 from finn_lutmu.accelerator.stage import Stream
-from finn_lutmu.accelerator.windows import Reread, Window
+from finn_lutmu.accelerator.windows import Window
 from finn_lutmu.design.cost import Cost
 from finn_lutmu.design.form import Axis, Form
 from finn_lutmu.unit.resources import Parts, cost_of
@@ -39,8 +39,8 @@ def _stages(
         length *= source.positions
     design.vectors(source, elements, length, passes)
     parts = Parts()
-    for stage in (stage for stage in design.stages if not isinstance(stage, Fifo)):
-        if isinstance(stage, Reread):
+    for stage in design.stages:
+        if isinstance(stage, Buffer):
             stage.size = stage.likely_size()
         parts.update(stage.parts())
     return cost_of(parts)

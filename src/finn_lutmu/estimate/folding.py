@@ -82,7 +82,7 @@ def fold_unit(
 
 def forget_own_folding(node: onnx.NodeProto) -> None:
     """Let the whole design take the node's PE and SIMD."""
-    write_notes(node, SIMD=0, PE=0, cycles=0)
+    write_notes(node, SIMD=0, PE=0, cycles=0, max_dsp=Style().max_dsp)
 
 
 def fold_exact(layer: ExactLayer, cycles: int, weight_width: int, style: Style) -> None:
@@ -95,7 +95,7 @@ def fold_exact(layer: ExactLayer, cycles: int, weight_width: int, style: Style) 
     except NoHardware:
         return
     node, best = layer.node, cheapest_exact(exact_form(layer), cycles, style, weights)
-    write_notes(node, max_dsp=best.max_dsp)
+    write_notes(node, max_dsp=best.cost.dsp)
     op = getCustomOp(node)
     if not read_note(node, "cycles") and finn_can_build(op, best.simd, best.pe, weight_width):
         op.set_nodeattr("SIMD", best.simd)

@@ -4,6 +4,7 @@ Those that cost the fewest LUTs for what they free go first.
 """
 
 import copy
+from dataclasses import replace
 
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
@@ -11,12 +12,15 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.accelerator.nodes import exact_nodes, style_of
 from finn_lutmu.custom_op.lutmu import LUTMU
+from finn_lutmu.design.cost import Cost
 from finn_lutmu.estimate.constraints import Constraints
 from finn_lutmu.estimate.designs import estimate_partition
 from finn_lutmu.estimate.folding import fold_exact, fold_unit
 from finn_lutmu.graph.layers import read_note, write_notes
 from finn_lutmu.graph.ops import class_of
 from finn_lutmu.graph.ops.matrix import ExactLayer
+from finn_lutmu.graph.performance import cycles_by_node
+from finn_lutmu.unit.parts import size_of
 from finn_lutmu.unit.resources import first_to_move
 
 
@@ -49,12 +53,13 @@ def _forbid_block_ram(model: ModelWrapper, name: str, constraints: Constraints) 
     op = getCustomOp(node)
     if not isinstance(op, LUTMU):
         _set_if_known(node, "ram_style", "distributed")
+        _refold(model, node, constraints)
     elif op.get_nodeattr("ram_style") == "auto":
         op.set_nodeattr("ram_style", "distributed")
         fold_unit(model, node, constraints.cycles)
 
 
-def limit_dsps(model: ModelWrapper, constraints: Constraints, limit: int) -> None:
+def _limit_dsps(model: ModelWrapper, constraints: Constraints, limit: int) -> None:
     before = estimate_partition(model, constraints, sized=False).nodes
     if sum(cost.dsp for cost in before.values()) <= limit:
         return
@@ -67,27 +72,45 @@ def limit_dsps(model: ModelWrapper, constraints: Constraints, limit: int) -> Non
     left = max(0, limit - sum(cost.dsp for cost in after.values()))
     for name in sorted(names, key=lambda n: (before[n].lut - after[n].lut) / before[n].dsp):
         used = before[name].dsp
-        if used > left:
-            # A layer takes DSPs for whole columns, and may leave some for the next.
+        if used > left:  # a layer takes DSPs for whole columns, and may leave some for the next
             _allow_dsps(model, name, left, constraints)
-            used = left and estimate_partition(model, constraints, sized=False).nodes[name].dsp
+            used = read_note(model.get_node_from_name(name), "max_dsp")
         left -= used
 
 
-def limit_block_ram(model: ModelWrapper, constraints: Constraints, limit: int) -> None:
+def _limit_block_ram(model: ModelWrapper, constraints: Constraints, limit: int) -> Cost:
     """Moving one node can change the buffers of others, so this goes on until it holds."""
-    moved = set[str]()
+    moved, quickly = set[str](), replace(constraints, quick=True)
     while True:
         estimate = estimate_partition(model, constraints)
         before, excess = estimate.nodes, estimate.total.bram18 - limit
         names = [name for name, cost in before.items() if cost.bram18 and name not in moved]
         if excess <= 0 or not names:
-            return
+            return estimate.total
         trial = copy.deepcopy(model)
         for name in names:
             _forbid_block_ram(trial, name, constraints)
-        after = estimate_partition(trial, constraints).nodes
+        after = estimate_partition(trial, quickly).nodes
         moves = {name: (after[name].lut - before[name].lut, before[name].bram18) for name in names}
         for name in first_to_move(moves, excess):
             _forbid_block_ram(model, name, constraints)
             moved.add(name)
+
+
+def within_limits(model: ModelWrapper, constraints: Constraints) -> ModelWrapper:
+    """A whole design in RTL also keeps to the part's DSPs, and to its block RAM if it then fits."""
+    part = size_of(constraints.part) if constraints.backend == "rtl" else {}
+    # No node is slowed down beyond the slowest.
+    constraints = replace(constraints, cycles=max(cycles_by_node(model).values()))
+    if dsps := [most for most in (constraints.max_dsp, part.get("dsp")) if most is not None]:
+        _limit_dsps(model, constraints, min(dsps))
+    if constraints.max_bram18 is not None:
+        _limit_block_ram(model, constraints, constraints.max_bram18)
+    quickly = replace(constraints, quick=True)
+    if part and estimate_partition(model, quickly).total.bram18 > part["bram18"]:
+        trial = copy.deepcopy(model)
+        for passing in (quickly, constraints):  # sizing in full is slow, and moves little more
+            if _limit_block_ram(trial, passing, part["bram18"]).sites > part["lut"]:
+                return model
+        return trial
+    return model

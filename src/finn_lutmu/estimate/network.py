@@ -25,7 +25,6 @@ from finn_lutmu.estimate.designs import Estimate, estimate_partition
 from finn_lutmu.finn_compat import OP_DOMAIN, silenced
 from finn_lutmu.finn_compat.shortcuts import qonnx_shortcuts
 from finn_lutmu.graph.layers import display_name, matrix_layers, unit_nodes, write_notes
-from finn_lutmu.graph.performance import cycles_by_node
 from finn_lutmu.graph.rewriter import set_attributes
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import say, warn
@@ -72,21 +71,13 @@ def _fold_for_rate(
         write_notes(node, whole_design=int(bool(style)))
     if not as_finn:
         model = pinned(folding.fold_nodes(model, cycles, width, relax, style))
-    else:
-        if style and cycles != ANY_RATE:
-            finns, model = (
-                model,
-                folding.fold_nodes(copy.deepcopy(model), cycles, width, relax, style),
-            )
-            folding.keep_mvau_folding(model, finns, width)
-        folding.fold_units(model := pinned(model), cycles, relax)
-    # The limits slow no node down beyond the slowest.
-    constraints = replace(constraints, cycles=max(cycles_by_node(model).values()))
-    if (dsps := constraints.most("dsp")) is not None:
-        limits.limit_dsps(model, constraints, dsps)
-    if constraints.max_bram18 is not None:
-        limits.limit_block_ram(model, constraints, constraints.max_bram18)
-    return model
+        return limits.within_limits(model, constraints)
+    if style and cycles != ANY_RATE:
+        finns = copy.deepcopy(model)
+        model = folding.fold_nodes(model, cycles, width, relax, style)
+        folding.keep_mvau_folding(model, finns, width)
+    folding.fold_units(model := pinned(model), cycles, relax)
+    return limits.within_limits(model, constraints)
 
 
 def _partition(network: ModelWrapper, constraints: Constraints) -> ModelWrapper:

@@ -10,7 +10,9 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.estimate.folding import forget_own_folding
-from finn_lutmu.graph.layers import read_note, unit_nodes, write_notes
+from finn_lutmu.graph.layers import unit_nodes, write_notes
+from finn_lutmu.graph.ops import is_a
+from finn_lutmu.graph.ops.matrix import ExactLayer
 from finn_lutmu.graph.performance import hardware_ops
 from finn_lutmu.graph.rewriter import attribute_of
 from finn_lutmu.util.atomic import write_json
@@ -60,7 +62,7 @@ def apply_folding(model: ModelWrapper, folding: Entries, path: Path) -> ModelWra
         chosen = {key: folding.get(node.name, {}).get(key) for key in ("SIMD", "PE")}
         if any(chosen.values()):
             write_notes(node, fixed_folding=1)
-        if read_note(node, "cycles") and any(
+        if is_a(node, ExactLayer) and any(
             value not in (None, attribute_of(node, key)) for key, value in chosen.items()
         ):
             forget_own_folding(node)
