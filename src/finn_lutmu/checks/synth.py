@@ -28,6 +28,7 @@ from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import LutmuError
 
 CELLS = "lut", "ff", "bram18", "dsp", "carry4"
+_SMALL_STAGE_BYTES = 100_000  # such stages share a run, as Yosys takes seconds to start
 Entry = dict[str, Any]
 
 
@@ -35,14 +36,18 @@ def _synthesise(project: Path, tops: list[str], part: str) -> list[yosys.Synthes
     return yosys.synthesise(project, tops, family_of(part) != "7-series") if tops else []
 
 
+def _generated_bytes(folder: Path, stage: str) -> int:
+    return sum(file.stat().st_size for file in folder.glob(f"{stage}_core.sv"))
+
+
 def count_design(
     folder: Path, manifest: Entry, known: dict[str, yosys.Synthesis] | None = None
 ) -> Entry:
     """The cells of a whole design, stage by stage. `known` stages are not synthesised again."""
     stages, cells = manifest["stages"], dict(known or {})
-    glue = [stage["name"] for stage in stages if stage["group"] == "glue"]
-    others = [stage["name"] for stage in stages if stage["name"] not in (*glue, *cells)]
-    for tops in (glue, *([name] for name in others)):
+    names = [stage["name"] for stage in stages if stage["name"] not in cells]
+    large = [name for name in names if _generated_bytes(folder, name) > _SMALL_STAGE_BYTES]
+    for tops in ([name for name in names if name not in large], *([name] for name in large)):
         cells.update(zip(tops, _synthesise(folder, tops, manifest["part"]), strict=True))
 
     def total(*groups: str) -> dict[str, int]:
