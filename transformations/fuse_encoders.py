@@ -6,7 +6,7 @@ import numpy as np
 from qonnx.core.datatype import DataType
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.graph.layers import read_note
+from finn_lutmu.graph.layers import notes_of
 from finn_lutmu.graph.ops import class_of
 from finn_lutmu.graph.ops.matrix import LookupLayer
 from finn_lutmu.transformations.code_streams import private_producer, windowed_layers
@@ -30,7 +30,7 @@ class FuseEncoders(ResizingPass):
             producer, dims = LookupLayer(model, before), encoder.trees.split_dims
             activation = producer.unit.finish
             in_order = np.array_equal(dims.ravel(), np.arange(encoder.inputs))
-            keeps_folding = len(dims) % (read_note(before, "fixed_E") or 1) == 0
+            keeps_folding = len(dims) % (notes_of(before).get("fixed_E") or 1) == 0
             if isinstance(activation, Activation) and in_order and keeps_folding:
                 producer.store(_encoding(producer.unit, activation, encoder))
                 windowed.carry_codes()

@@ -6,7 +6,7 @@ import numpy as np
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.graph.channels import Stream, prunable_streams, select_channels
-from finn_lutmu.graph.layers import read_note
+from finn_lutmu.graph.layers import notes_of
 from finn_lutmu.graph.ops.matrix import LookupLayer
 from finn_lutmu.transformations.keep_folding import ResizingPass
 from finn_lutmu.unit.shape import divisors
@@ -51,7 +51,7 @@ def _in_reading_order(stream: Stream, reads: list[np.ndarray]) -> _Layout | None
     )
     alike = all(np.array_equal(first, other) for other in reads)
     # Trees deeper than their codebooks are long would make a stream wider than it ever was.
-    widest = max(read_note(writer.node, "outputs", stream.channels) for writer in stream.writers)
+    widest = max(notes_of(writer.node).get("outputs", stream.channels) for writer in stream.writers)
     if not (by_pixel and alike and first.size <= widest):
         return None
     return first.ravel(), [np.arange(first.size).reshape(first.shape)] * len(reads)

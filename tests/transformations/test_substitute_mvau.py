@@ -4,7 +4,7 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuConfig, LutmuError
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.layers import read_note
+from finn_lutmu.graph.layers import notes_of
 from finn_lutmu.transformations import SubstituteMVAU
 from tests.networks import MVAU_FORMS, GraphBuilder, random_mlp, run_in_finn
 
@@ -40,8 +40,8 @@ def test_the_first_and_last_layers_stay_exact_with_a_reason():
     model, builder = random_mlp("signed")
     replaced = model.transform(SubstituteMVAU(inputs=builder.samples(100)))
     assert matrix_types(replaced) == ["MVAU", "LUTMU", "LUTMU", "MVAU"]
-    assert "first layer" in read_note(replaced.graph.node[0], "reason")
-    assert "last layer" in read_note(replaced.graph.node[-1], "reason")
+    assert "first layer" in notes_of(replaced.graph.node[0]).get("reason")
+    assert "last layer" in notes_of(replaced.graph.node[-1]).get("reason")
 
 
 def test_overrides_and_run_time_weights():
@@ -52,7 +52,7 @@ def test_overrides_and_run_time_weights():
     replaced = model.transform(SubstituteMVAU(config, builder.samples(100)))
     assert matrix_types(replaced) == ["LUTMU", "MVAU", "MVAU", "LUTMU"]
     assert replaced.get_initializer(replaced.graph.node[0].input[1]).shape == (5, 4, 16)
-    assert "rewritten at run time" in read_note(replaced.graph.node[2], "reason")
+    assert "rewritten at run time" in notes_of(replaced.graph.node[2]).get("reason")
 
 
 def test_an_input_shaped_like_an_image():

@@ -15,7 +15,7 @@ from finn_lutmu.accelerator.spread import Spread
 from finn_lutmu.accelerator.stage import NoHardware, Stream
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.frames import FixedFrame, frame_of, pitch_of, with_frame
-from finn_lutmu.graph.layers import lasting_name, read_note
+from finn_lutmu.graph.layers import lasting_name, notes_of
 from finn_lutmu.graph.ops import plain_type
 from finn_lutmu.graph.ops.base import Op
 from finn_lutmu.graph.ops.matrix import MatrixOp
@@ -40,7 +40,7 @@ def _ends_on_the_host(graph: BatchGraph) -> list[Op]:
 def _input_stream(graph: BatchGraph, reader: Op) -> Stream:
     """With the word width of FINN's own design, unless folding made an exact layer wider."""
     elements = (
-        read_note(reader.node, "SIMD") or getCustomOp(reader.node).get_folded_input_shape()[-1]
+        notes_of(reader.node).get("SIMD") or getCustomOp(reader.node).get_folded_input_shape()[-1]
     )
     total = int(np.prod(graph.model.get_tensor_shape(reader.inputs[0])))
     return Stream(graph.model.get_tensor_datatype(reader.inputs[0]), elements, total // elements)
@@ -59,7 +59,7 @@ def _with_stages(design: Design, dataflow: ModelWrapper) -> Design:
                 if design.inputs:
                     raise NoHardware("it takes a second stream from the host")
                 values[name] = design.inputs[lasting_name(op.node)] = _input_stream(graph, op)
-                if bits := read_note(op.node, "column_bits"):
+                if bits := notes_of(op.node).get("column_bits"):
                     spread = Spread(bits, graph.model.get_tensor_datatype(name))
                     design.inputs[lasting_name(op.node)] = spread.inputs[0]
                     values[name] = design.add(spread)

@@ -18,10 +18,11 @@ from finn_lutmu.accelerator.matrix import LookupUnit
 from finn_lutmu.accelerator.stage import NoHardware, Stream
 from finn_lutmu.accelerator.windows import Window
 from finn_lutmu.graph.axes import Axis, axes_of
-from finn_lutmu.graph.layers import read_note
+from finn_lutmu.graph.layers import notes_of
 from finn_lutmu.graph.ops import plain_type
 from finn_lutmu.graph.ops.base import Op
 from finn_lutmu.graph.ops.matrix import read_activation
+from finn_lutmu.graph.rewriter import attribute_of
 
 Value = Stream | Window
 BUILDERS: dict[str, Callable[..., Any]] = {}
@@ -31,7 +32,7 @@ _PADDED_WINDOW = "FMPadding", "ConvolutionInputGenerator"  # two nodes that make
 def _builds(*op_types: str) -> Callable[[Any], Any]:
     def register(builder: Callable[..., Any]) -> Callable[..., Any]:
         def build(design: Design, op: Op, *sources: Value) -> Any:
-            design.allows_block_ram = read_note(op.node, "ram_style") != "distributed"
+            design.allows_block_ram = notes_of(op.node).get("ram_style") != "distributed"
             return builder(design, op, *sources)
 
         BUILDERS.update(dict.fromkeys(op_types, build))
@@ -68,9 +69,18 @@ def exact_nodes(model: ModelWrapper) -> list[onnx.NodeProto]:
     return [node for node in model.graph.node if plain_type(node) in ("MVAU", "VVAU")]
 
 
+def folding_of(node: onnx.NodeProto) -> tuple[int, int]:
+    """An MVAU's SIMD and PE in the whole design."""
+    notes = notes_of(node)
+    return notes.get("SIMD") or attribute_of(node, "SIMD"), notes.get("PE") or attribute_of(
+        node, "PE"
+    )
+
+
 def style_of(op: Op) -> Style:
     """What folding has noted on one of FINN's nodes."""
-    return Style(*(read_note(op.node, *field) for field in Style()._asdict().items()))
+    noted: dict[str, Any] = dict(notes_of(op.node))
+    return Style(**{key: noted[key] for key in Style._fields if key in noted})
 
 
 def weights_of(op: Any) -> Weights:
@@ -93,7 +103,7 @@ def weights_of(op: Any) -> Weights:
 def _exact(design: Design, op: Any, source: Value, *streamed_weights: Value) -> Stream:
     weights = weights_of(op)
     inputs, outputs = weights.values.shape
-    simd, pe = (read_note(op.node, key) or op.attribute(key) for key in ("SIMD", "PE"))
+    simd, pe = folding_of(op.node)
     holds_word = simd == inputs and pe < outputs
     stream = design.vectors(source, simd, inputs, 1 if holds_word else outputs // pe)
     return design.add(ExactUnit(stream, weights, simd, pe, holds_word, style_of(op)), op.node.name)

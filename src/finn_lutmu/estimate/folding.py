@@ -10,14 +10,14 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.accelerator.exact import Style
-from finn_lutmu.accelerator.nodes import weights_of
+from finn_lutmu.accelerator.nodes import folding_of, weights_of
 from finn_lutmu.accelerator.stage import NoHardware
 from finn_lutmu.estimate.exact_layers import cheapest_exact
 from finn_lutmu.estimate.finn_layers import finn_can_build, refold_mvau
 from finn_lutmu.estimate.lookup_layers import cheapest_folding
 from finn_lutmu.finn_compat import OP_DOMAIN, forget_generated_code, without_unit_warnings
 from finn_lutmu.graph.forms import exact_form, shape_of
-from finn_lutmu.graph.layers import display_name, read_note, unit_nodes, write_notes
+from finn_lutmu.graph.layers import display_name, notes_of, unit_nodes, write_notes
 from finn_lutmu.graph.ops import class_of, is_a, plain_type
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer
 from finn_lutmu.graph.ops.structural import Reshape, Shuffle
@@ -97,7 +97,7 @@ def fold_exact(layer: ExactLayer, cycles: int, weight_width: int, style: Style) 
     node, best = layer.node, cheapest_exact(exact_form(layer), cycles, style, weights)
     write_notes(node, max_dsp=best.cost.dsp)
     op = getCustomOp(node)
-    if not read_note(node, "cycles") and finn_can_build(op, best.simd, best.pe, weight_width):
+    if not notes_of(node).get("cycles") and finn_can_build(op, best.simd, best.pe, weight_width):
         op.set_nodeattr("SIMD", best.simd)
         op.set_nodeattr("PE", best.pe)
     else:
@@ -110,9 +110,9 @@ def keep_mvau_folding(model: ModelWrapper, before: ModelWrapper, weight_width: i
     for node, earlier in zip(model.graph.node, before.graph.node, strict=True):
         if class_of(node) is ExactLayer:
             op = getCustomOp(node)
-            write_notes(node, cycles=cycles_of(op))
+            simd, pe = folding_of(node)
+            write_notes(node, SIMD=simd, PE=pe, cycles=cycles_of(op))
             for key in ("SIMD", "PE"):
-                write_notes(node, **{key: read_note(node, key) or op.get_nodeattr(key)})
                 op.set_nodeattr(key, getCustomOp(earlier).get_nodeattr(key))
             refold_mvau(op, slowest, weight_width)
 

@@ -16,7 +16,7 @@ from finn_lutmu.design.cost import Cost
 from finn_lutmu.estimate.constraints import Constraints
 from finn_lutmu.estimate.designs import estimate_partition
 from finn_lutmu.estimate.folding import fold_exact, fold_unit
-from finn_lutmu.graph.layers import read_note, write_notes
+from finn_lutmu.graph.layers import notes_of, write_notes
 from finn_lutmu.graph.ops import class_of
 from finn_lutmu.graph.ops.matrix import ExactLayer
 from finn_lutmu.graph.performance import cycles_by_node
@@ -31,7 +31,7 @@ def _set_if_known(node: onnx.NodeProto, name: str, value: str) -> None:
 
 def _refold(model: ModelWrapper, node: onnx.NodeProto, constraints: Constraints) -> None:
     """What an exact layer may no longer use can make another folding the cheapest."""
-    is_free = read_note(node, "whole_design") and not read_note(node, "fixed_folding")
+    is_free = notes_of(node).get("whole_design") and not notes_of(node).get("fixed_folding")
     if is_free and class_of(node) is ExactLayer:
         layer = ExactLayer(model, node)
         fold_exact(layer, constraints.cycles, constraints.weight_width, style_of(layer))
@@ -74,7 +74,7 @@ def _limit_dsps(model: ModelWrapper, constraints: Constraints, limit: int) -> No
         used = before[name].dsp
         if used > left:  # a layer takes DSPs for whole columns, and may leave some for the next
             _allow_dsps(model, name, left, constraints)
-            used = read_note(model.get_node_from_name(name), "max_dsp")
+            used = notes_of(model.get_node_from_name(name))["max_dsp"]
         left -= used
 
 

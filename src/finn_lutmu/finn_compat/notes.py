@@ -1,24 +1,40 @@
 """The attributes that the plugin adds to hardware nodes, its own and FINN's."""
 
 from types import ModuleType
-from typing import Any
+from typing import Any, TypedDict
 
-_DEFAULTS: dict[str, str | int | float] = {
-    "layer": "",  # its name in options and reports
-    "origin": "",  # its node in the exact network
-    "reason": "",  # why it stays exact
-    "outputs": 0,  # before pruning
-    "error": 0.0,  # the share of its sums' variance that the fit misses
-    "damage": 0.0,  # what replacing it added to the network's error
-    **dict.fromkeys(("fixed_S", "fixed_E"), 0),  # the user's choice, which folding keeps
-    **dict.fromkeys(("module", "module_type"), ""),  # its node in the dataflow partition
-    # How the whole design in RTL builds one of FINN's nodes.
-    **dict.fromkeys(("datapath", "family", "ram_style"), ""),
-    "clock_ns": 0.0,
-    **dict.fromkeys(("whole_design", "max_dsp", "SIMD", "PE", "cycles"), 0),
+PREFIX = "lutmu_"  # FINN copies attributes that it does not know when it specialises a node
+
+
+class Notes(TypedDict, total=False):
+    layer: str  # its name in options and reports
+    origin: str  # its node in the exact network
+    reason: str  # why it stays exact
+    outputs: int  # before pruning
+    error: float  # the share of its sums' variance that the fit misses
+    damage: float  # what replacing it added to the network's error
+    column_bits: list[int]  # of each column of a table, as the input port packs them
+    fixed_S: int  # the user's choices, which folding keeps
+    fixed_E: int
+    fixed_folding: int
+    module: str  # its node in the dataflow partition
+    module_type: str
+    # How the whole design in RTL builds one of FINN's nodes: its Style, and any folding of its own.
+    whole_design: int
+    datapath: str
+    family: str
+    clock_ns: float
+    ram_style: str
+    max_dsp: int
+    SIMD: int
+    PE: int
+    cycles: int
+
+
+_KINDS = {str: "s", int: "i", float: "f", list[int]: "ints"}
+_TYPES = {
+    PREFIX + key: (_KINDS[kind], False, kind()) for key, kind in Notes.__annotations__.items()
 }
-_KINDS = {str: "s", int: "i", float: "f"}
-_TYPES = {f"lutmu_{key}": (_KINDS[type(v)], False, v) for key, v in _DEFAULTS.items()}
 
 
 def declare_notes(module: ModuleType) -> None:

@@ -8,7 +8,7 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.design.form import Axis, ExactForm, TableForm
 from finn_lutmu.graph.axes import axes_of
-from finn_lutmu.graph.layers import read_note
+from finn_lutmu.graph.layers import notes_of
 from finn_lutmu.graph.ops import is_a
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer, MatrixOp
 from finn_lutmu.graph.ops.spatial import WindowGenerator
@@ -26,10 +26,13 @@ def form_of(layer: MatrixOp) -> ExactForm | TableForm:
 
 def shape_of(layer: LookupLayer) -> UnitShape:
     """With its window, and the folding that the options have fixed."""
-    fixed = {key: read_note(layer.node, key, 0) for key in ("fixed_S", "fixed_E")}
-    shape = getCustomOp(layer.node).unit_shape()
+    shape, notes = getCustomOp(layer.node).unit_shape(), notes_of(layer.node)
     return replace(
-        shape, window=_window_of(layer), density=(shape.widths > 0).mean().item(), **fixed
+        shape,
+        window=_window_of(layer),
+        density=shape.reads / (shape.codebooks * shape.outputs),
+        fixed_S=notes.get("fixed_S", 0),
+        fixed_E=notes.get("fixed_E", 0),
     )
 
 

@@ -1,16 +1,20 @@
 """A network's matrix layers, and notes that follow each through FINN's renaming."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
+from finn_lutmu.finn_compat.notes import PREFIX, Notes
 from finn_lutmu.graph.ops import class_of, is_a
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer
 from finn_lutmu.graph.ops.quantisers import Quantiser
 from finn_lutmu.graph.ops.spatial import DepthwiseLayer
 from finn_lutmu.graph.rewriter import attribute_of, set_attributes
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 # The model's metadata on how its data is read. With it, every later step and `lutmu eval` follow
 # what was decided on the source model.
@@ -22,7 +26,6 @@ CLASS_LABELS = "lutmu_class_labels"  # metadata: a JSON list, if the source mode
 ENCODER_SUFFIX = "_encoder"  # after a layer's name, for its encoders as a separate node
 
 _SOURCE = "lutmu_source"
-_PREFIX = "lutmu_"  # FINN copies attributes that it does not know when it specialises a node
 
 
 def drop_metadata(model: ModelWrapper, *keys: str) -> None:
@@ -80,26 +83,31 @@ def unit_nodes(model: ModelWrapper) -> list[onnx.NodeProto]:
     return [node for node in model.graph.node if is_a(node, LookupLayer)]
 
 
+def notes_of(node: onnx.NodeProto) -> Notes:
+    names = (entry.name for entry in node.attribute if entry.name.startswith(PREFIX))
+    return cast(Notes, {name.removeprefix(PREFIX): attribute_of(node, name) for name in names})
+
+
 def read_note(node: onnx.NodeProto, key: str, default: Any = None) -> Any:
-    return attribute_of(node, _PREFIX + key, default)
+    return attribute_of(node, PREFIX + key, default)
 
 
-def write_notes(node: onnx.NodeProto, **notes: str | int | float | list[int]) -> None:
-    set_attributes(node, **{_PREFIX + key: value for key, value in notes.items()})
+def write_notes(node: onnx.NodeProto, **notes: "Unpack[Notes]") -> None:
+    set_attributes(node, **{PREFIX + key: value for key, value in notes.items()})
 
 
 def copy_notes(source: onnx.NodeProto, target: onnx.NodeProto) -> None:
-    target.attribute.extend(entry for entry in source.attribute if entry.name.startswith(_PREFIX))
+    target.attribute.extend(entry for entry in source.attribute if entry.name.startswith(PREFIX))
 
 
 def display_name(node: onnx.NodeProto) -> str:
     """The name that options and reports use: a layer's name when it was first seen."""
-    return read_note(node, "layer", node.name)
+    return notes_of(node).get("layer", node.name)
 
 
 def lasting_name(node: onnx.NodeProto) -> str:
     """A name that a hardware node has both in the whole network and in FINN's partition of it."""
-    return read_note(node, "origin") or display_name(node)
+    return notes_of(node).get("origin") or display_name(node)
 
 
 def source_name(node: onnx.NodeProto) -> str:

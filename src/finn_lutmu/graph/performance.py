@@ -10,7 +10,7 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.axes import axes_of, cycles_in_turn, cycles_whole
-from finn_lutmu.graph.layers import matrix_layers, read_note
+from finn_lutmu.graph.layers import matrix_layers, notes_of
 from finn_lutmu.graph.ops import is_a
 from finn_lutmu.graph.ops.matrix import LookupLayer
 from finn_lutmu.graph.ops.spatial import Padding, Pool, Upsampling, WindowGenerator
@@ -27,7 +27,7 @@ def hardware_ops(model: ModelWrapper) -> dict[str, Any]:
 
 def cycles_of(op: Any) -> int:
     """For a frame. An MVAU that the whole design folds wider than FINN can has them in a note."""
-    return read_note(op.onnx_node, "cycles") or int(op.get_exp_cycles())
+    return notes_of(op.onnx_node).get("cycles") or int(op.get_exp_cycles())
 
 
 def cycles_by_node(model: ModelWrapper) -> dict[str, int]:
@@ -42,7 +42,7 @@ def cycles_by_node(model: ModelWrapper) -> dict[str, int]:
 def _is_for_whole_design(layer: onnx.NodeProto) -> bool:
     if is_a(layer, LookupLayer):
         return layer.op_type.endswith("_rtl")
-    return bool(read_note(layer, "whole_design"))
+    return bool(notes_of(layer).get("whole_design"))
 
 
 def _is_widest_pool(node: onnx.NodeProto) -> bool:

@@ -14,7 +14,7 @@ from finn_lutmu.graph.layers import (
     display_name,
     lasting_name,
     matrix_layers,
-    read_note,
+    notes_of,
     source_name,
 )
 from finn_lutmu.graph.ops import class_of, plain_type
@@ -66,7 +66,7 @@ def describe_host_nodes(
 
 def _ops_by_layer(dataflow: ModelWrapper | None) -> dict[str, Any]:
     ops = hardware_ops(dataflow).values() if dataflow else ()
-    return {display_name(op.onnx_node): op for op in ops if read_note(op.onnx_node, "layer")}
+    return {display_name(op.onnx_node): op for op in ops if notes_of(op.onnx_node).get("layer")}
 
 
 def _costs(op: Any, part: str) -> dict[str, Any]:
@@ -88,8 +88,8 @@ def _unit_entries(node: onnx.NodeProto, op: Any) -> dict[str, Any]:
         "S": shape.S,
         "E": shape.E,
         "ram_style": shape.ram_style,
-        "error": read_note(node, "error"),
-        "damage": read_note(node, "damage"),
+        "error": notes_of(node).get("error"),
+        "damage": notes_of(node).get("damage"),
         "shares_trees": shape.positions > 1,
     }
 
@@ -115,9 +115,9 @@ def describe_layers(
                 "source": source_name(node),
                 "node": built[name].onnx_node.name if name in built else None,
                 "replaced": replaced,
-                "reason": None if replaced else read_note(node, "reason", "FINN did not map it"),
+                "reason": None if replaced else notes_of(node).get("reason", "FINN did not map it"),
                 "outputs": outputs,
-                "outputs_unpruned": read_note(node, "outputs", outputs),
+                "outputs_unpruned": notes_of(node).get("outputs", outputs),
                 "pruning_blocked_by": streams[node.output[0]].blockers,
                 **_unit_entries(node, built.get(name)),
                 **(_costs(built[name], part) if name in built else {"cycles": None}),

@@ -14,7 +14,7 @@ from finn_lutmu import finn_compat
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.fitting.plan import Plan
 from finn_lutmu.fitting.replace import replace_unfitted
-from finn_lutmu.graph.layers import read_note, source_name, unit_nodes, write_notes
+from finn_lutmu.graph.layers import notes_of, source_name, unit_nodes, write_notes
 from finn_lutmu.graph.ops.elementwise import clip_unsigned_thresholds
 from finn_lutmu.graph.performance import hardware_ops
 from finn_lutmu.steps.context import step_names
@@ -44,7 +44,7 @@ def refusal(error: BaseException, doing: str, nodes: Iterable[onnx.NodeProto] = 
     """One of FINN's own errors, with the name of the layer that caused it, among `nodes`."""
     subject = "this model"
     if (node := _node_at_fault(error)) is not None:
-        origin = read_note(node, "origin")
+        origin = notes_of(node).get("origin")
         subject = f"layer {source_name(next((n for n in nodes if n.name == origin), node))}"
     return LutmuError(
         f"FINN cannot {doing} {subject}: {one_line(error)}. Change or replace that layer, and "

@@ -14,7 +14,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.finn_compat import OP_DOMAIN
-from finn_lutmu.graph.layers import display_name, read_note, write_notes
+from finn_lutmu.graph.layers import display_name, notes_of, write_notes
 from finn_lutmu.graph.ops import is_a
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer
 from finn_lutmu.steps.context import folder_of, is_command
@@ -83,7 +83,7 @@ def _has_exact_numbers(entries: Entries, exact: _Nodes) -> bool:
     LUT-MUs is still numbered for the exact network if it has these.
     """
     layers = {name: node for name, node in exact.items() if is_a(node, ExactLayer)}
-    replaced = {node.op_type for node in layers.values() if not read_note(node, "reason")}
+    replaced = {node.op_type for node in layers.values() if not notes_of(node).get("reason")}
     last = {node.op_type: name for name, node in layers.items() if node.op_type in replaced}
     return not any(map(_is_unit, entries)) or entries.keys() >= {*last.values()}
 
@@ -142,11 +142,11 @@ def _fitted_to_pruning(entry: Entries, was: onnx.NodeProto, now: onnx.NodeProto)
 
 def _renamed(entries: Entries, before: _Nodes, now: _Nodes, path: Path) -> Entries:
     """The entries under the names that their nodes have now. Says which are for replaced ones."""
-    names = {read_note(node, "origin"): name for name, node in now.items()}
+    names = {notes_of(node).get("origin"): name for name, node in now.items()}
     by_node, left_out, resized = _by_node(entries, before), [], []
     renamed: Entries = {"Defaults": by_node.pop("Defaults")}
     for name, entry in by_node.items():
-        if (new_name := names.get(read_note(before[name], "origin"))) is None:
+        if (new_name := names.get(notes_of(before[name]).get("origin"))) is None:
             continue  # an option has taken the node out
         if is_a(node := now[new_name], LookupLayer):
             renamed[new_name] = {key: entry.pop(key) for key in _UNIT_KEYS if key in entry}
