@@ -12,7 +12,7 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.accelerator.manifest import read_manifest as read_manifest
 from finn_lutmu.finn_compat import OP_DOMAIN
-from finn_lutmu.graph.layers import ENCODER_SUFFIX, display_name, read_note, unit_nodes
+from finn_lutmu.graph.layers import ENCODER_SUFFIX, display_name, notes_of, unit_nodes
 from finn_lutmu.model_files.builds import FinishedBuild
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.report.storage import write_report
@@ -26,8 +26,8 @@ def built_op(node: onnx.NodeProto) -> Any:
     """The op of the back end, and with the name, that the build gave this unit."""
     built = onnx.NodeProto()
     built.CopyFrom(node)
-    built.name = checked_name(read_note(node, "module", ""), "module")
-    built.op_type = read_note(node, "module_type")
+    built.name = checked_name(notes_of(node).get("module", ""), "module")
+    built.op_type = notes_of(node).get("module_type")
     built.domain = f"{OP_DOMAIN}.{built.op_type.rpartition('_')[2]}"
     return getCustomOp(built)
 
@@ -51,7 +51,7 @@ def open_build(root: Path, layers: list[str]) -> tuple[FinishedBuild, list[onnx.
             raise LutmuError(f"{root} has no LUT-MU named '{name}'. {suggest(name, nodes)}")
     for name, node in nodes.items():
         if (
-            not read_note(node, "module")
+            not notes_of(node).get("module")
             or not (folder.hardware / built_op(node).onnx_node.name).is_dir()
         ):
             raise LutmuError(

@@ -26,7 +26,7 @@ from finn_lutmu.data.samples import Dataset
 from finn_lutmu.exploration.perceptron import perceptron_flow
 from finn_lutmu.exploration.plots import Row
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.layers import find_layer, lookup_nodes, read_note
+from finn_lutmu.graph.layers import find_layer, lookup_nodes, notes_of
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.model_files.trainable import Trainable, is_trainable
 from finn_lutmu.report.storage import read_report
@@ -129,7 +129,7 @@ class Study:
     def _fitted(self, layer: str, options: Mapping[str, Any]) -> tuple[Unit, float]:
         network = self.network(layers=[layer], epochs=0, **_PLAIN, **options)
         node = find_layer(network, layer)
-        return getCustomOp(node).read_unit(network), read_note(node, "error")
+        return getCustomOp(node).read_unit(network), notes_of(node).get("error")
 
     def unit(self, layer: str, **options: Any) -> Unit:
         """The LUT-MU that is fitted to `layer`, with these `options` on top of the flow's.
