@@ -6,8 +6,8 @@ from contextlib import nullcontext
 from unittest import mock
 
 from benchmarks.options import Measured, Options
-from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
+from finn_lutmu.build_flows.flows import FLOWS
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.finetune.schedules import FineTuning
 from finn_lutmu.finetune.tuning import tuning_for

@@ -1,10 +1,9 @@
 """What a flow consists of, and how it gets from data to a trained ONNX model."""
 
 import tempfile
-from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from torch import nn
 from finn_lutmu import finn_compat
 from finn_lutmu.build import Target
 from finn_lutmu.build_flows.base_training import train_base
+from finn_lutmu.build_flows.options import FlowOptions
 from finn_lutmu.config import GOAL_OPTIONS, LayerConfig, LutmuConfig, has_goal, overlay, without
 from finn_lutmu.data.embedded import write_embedded_digits
 from finn_lutmu.data.images import Resizing
@@ -36,42 +36,6 @@ from finn_lutmu.util.publishing import rewriting
 _PAPER_SCHEDULE = LutmuConfig(schedule="layerwise", epochs_per_layer=25, epochs=300)
 _FEW_SAMPLES = _MOST_CLASSES = 10_000
 _PROBED_SAMPLES, _LEAST_KNOWN = 64, 0.4
-
-
-@dataclass(frozen=True)
-class FlowOptions:
-    base_epochs: int | None = None
-    width: int | None = None
-    bits: int | None = None
-    image_size: int | None = None
-    pretrained: bool | None = None
-    preset: str | None = None
-    base_batch_size: int | None = None
-    trial: bool = False  # no data was given, so the flow runs small on the embedded digits
-
-    @classmethod
-    def from_arguments(cls, options: Namespace) -> "FlowOptions":
-        names = {field.name for field in fields(cls)} - {"trial"}
-        return cls(**{name: value for name, value in vars(options).items() if name in names})
-
-    def refuse(self, subject: str, *names: str) -> None:
-        """Refuse these options, or all, if they were given."""
-        for name in names or [field.name for field in fields(self) if field.name != "trial"]:
-            if getattr(self, name) is not None:
-                raise LutmuError(
-                    f"--{name.replace('_', '-')} does not apply to {subject}. Drop it."
-                )
-
-    def epochs_for_base(self, default: int) -> int:
-        return default if self.base_epochs is None else self.base_epochs
-
-    def checked_image_size(self, default: int, multiple_of: int) -> int:
-        size = self.image_size or default
-        if size % multiple_of or size < 8:
-            raise LutmuError(
-                f"--image-size {size} must be 8 or more, and a multiple of {multiple_of}."
-            )
-        return size
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,12 @@ from finn_lutmu.accelerator import sizing
 from finn_lutmu.accelerator.assemble import assemble
 from finn_lutmu.accelerator.channelwise import Pool
 from finn_lutmu.accelerator.files import library, write_design
+from finn_lutmu.accelerator.manifest import read_manifest
 from finn_lutmu.accelerator.plumbing import Fifo
 from finn_lutmu.accelerator.sizing import run_design
 from finn_lutmu.accelerator.stage import NoHardware, Stream
 from finn_lutmu.accelerator.vectors import made_up_inputs
-from finn_lutmu.checks.builds import read_manifest, read_partition
+from finn_lutmu.checks.builds import read_partition
 from finn_lutmu.checks.whole_design import simulate_design
 from finn_lutmu.cli import main
 from finn_lutmu.eda import yosys

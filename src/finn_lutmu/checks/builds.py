@@ -10,7 +10,6 @@ import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
-from finn_lutmu.accelerator.manifest import read_manifest as read_manifest
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.layers import ENCODER_SUFFIX, display_name, notes_of, unit_nodes
 from finn_lutmu.model_files.builds import FinishedBuild

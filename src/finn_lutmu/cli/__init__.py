@@ -15,7 +15,7 @@ from typing import NoReturn
 
 from finn_lutmu import finn_compat
 from finn_lutmu.cli.arguments import hardware, models
-from finn_lutmu.util.errors import LutmuError, os_error_in_words
+from finn_lutmu.util.errors import BuildFailure, LutmuError, os_error_in_words
 from finn_lutmu.util.threads import wait_without_spinning
 
 
@@ -63,9 +63,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore")
             logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
             return _command(options.command).run(options)
-    except LutmuError as error:
+    except (LutmuError, BuildFailure) as error:
         print(f"lutmu: error: {error}", file=sys.stderr)
-        return 2
+        return 1 if isinstance(error, BuildFailure) else 2
     except OSError as error:
         print(f"lutmu: error: {os_error_in_words(error)}", file=sys.stderr)
         return 2

@@ -17,8 +17,8 @@ from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import finn_compat
 from finn_lutmu.build import Target, build, claim
-from finn_lutmu.build_flows import FLOWS
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
+from finn_lutmu.build_flows.flows import FLOWS
 from finn_lutmu.build_flows.shipped import unpack_trained
 from finn_lutmu.config import LutmuConfig, filled_in, overlay, with_checkpoints
 from finn_lutmu.data.embedded import write_embedded_digits
@@ -31,7 +31,6 @@ from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.model_files.trainable import Trainable, is_trainable
 from finn_lutmu.report.storage import read_report
 from finn_lutmu.steps import trial_build
-from finn_lutmu.steps.builder import BuildFailure
 from finn_lutmu.tasks.datasets import dataset_for
 from finn_lutmu.tasks.grading import Grader
 from finn_lutmu.tasks.outputs import accuracy, predict
@@ -39,7 +38,7 @@ from finn_lutmu.transformations import FineTune, SubstituteMVAU
 from finn_lutmu.transformations.exact_passes import apply_exact_passes
 from finn_lutmu.unit.definition import Unit
 from finn_lutmu.util.build_folder import BuildFolder
-from finn_lutmu.util.errors import LutmuError, suggest
+from finn_lutmu.util.errors import BuildFailure, LutmuError, suggest
 from finn_lutmu.util.progress import quiet
 
 __all__ = ["Study", "run_finn", "shipped", "train"]

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
+from finn_lutmu.report.terminal import as_text, titled_table
 
 _LABELS = {"lut_toggles": "LUT toggles", "ff_toggles": "FF toggles"}
 _LABELS |= {"carry_and_mux_toggles": "carry, MUXF", "bram_reads": "BRAM reads"}
@@ -31,10 +29,8 @@ def render_activity(
 ) -> str:
     """`other` is the name and the activity of a build to compare with."""
     title = f"Activity of {subject} for each frame, on {activity['frames']} samples in Yosys"
-    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
-    table.add_column("stage", overflow="fold")
-    for label in _LABELS.values():
-        table.add_column(label, justify="right")
+    table = titled_table(title, "stage", *_LABELS.values())
+    table.columns[0].overflow = "fold"
     for name, stage in activity["stages"].items():
         table.add_row(name, *_counts(stage))
     table.add_row("all", *_counts(activity))
@@ -43,9 +39,5 @@ def render_activity(
         table.add_row(other[0], *_counts(other[1]))
         ratios = (f"{ours[key] / theirs[key]:.2f}" if theirs[key] else "-" for key in _LABELS)
         table.add_row("this build / that one", *ratios)
-    console = Console(width=120, markup=False, highlight=False, color_system=None)
-    with console.capture() as capture:
-        console.print(table)
-    lines = [line.rstrip() for line in capture.get().splitlines()]
     caveat = "These are counts, not power: they leave out glitches, routing and the clock tree."
-    return "\n".join([*lines, _idle_line(activity), caveat])
+    return "\n".join([as_text(table, width=120), _idle_line(activity), caveat])

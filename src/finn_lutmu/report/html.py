@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -84,7 +85,8 @@ def _percent(value: float | None, digits: int = 2) -> str:
     return "\N{EN DASH}" if value is None else f"{value:.{digits}%}"
 
 
-def render_page(report: dict[str, Any]) -> str:
+@cache
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,  # names come from the user's model and files
@@ -93,8 +95,12 @@ def render_page(report: dict[str, Any]) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(number=_number, percent=_percent, outputs=sentences.outputs_text)
+    return environment.get_template("page.html.j2")
+
+
+def render_page(report: dict[str, Any]) -> str:
     charts = _training_charts(report["training"]) if report["training"] else None
-    page = environment.get_template("page.html.j2").render(
+    page = _template().render(
         {**_NEWER_KEYS, **report},
         charts=charts,
         rates=dict.fromkeys("xy", _Axis.around([0, 100], 1)),

@@ -29,7 +29,7 @@ _WHOLE_LABELS = {"cycles_per_frame": "cycles a frame", "latency_cycles": "cycles
 _WHOLE_LABELS |= _CELL_LABELS
 
 
-def _table(title: str, *headers: str) -> Table:
+def titled_table(title: str, *headers: str) -> Table:
     table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
     for index, header in enumerate(headers):
         table.add_column(header, justify="right" if index else "left")
@@ -50,7 +50,7 @@ def _layer_table(report: dict[str, Any]) -> Table:
     designs, layers = comparison_of(report), report["layers"]
     shown = 1 if is_exact_build(report) else 2
     headers = ["layer", "unit", "C", "I", "bits", "reads", "outputs", "S", "E", "cycles"]
-    table = _table(
+    table = titled_table(
         "Layers (cycles and LUTs are estimates)", *headers, *("LUT", "exact LUT")[:shown]
     )
     luts = [[costs.get("lut") for costs in designs.of_layer(layer)] for layer in layers]
@@ -77,7 +77,7 @@ def _layer_table(report: dict[str, Any]) -> Table:
 
 
 def _quality_table(report: dict[str, Any]) -> Table:
-    table = _table("Quality", "", *filter(None, ("this build", base_name(report))))
+    table = titled_table("Quality", "", *filter(None, ("this build", base_name(report))))
     for row in quality_rows(report):
         table.add_row(*row[: len(table.columns)])
     return table
@@ -88,7 +88,7 @@ def _cost_table(report: dict[str, Any]) -> Table:
     is_exact = is_exact_build(report)
     shown = slice(1 if is_exact else 2)
     title = f"{hardware['part']} at {hardware['clock_mhz']:g} MHz"
-    table = _table(title, "", *(["this build"] if is_exact else [own_name(report), "exact"]))
+    table = titled_table(title, "", *(["this build"] if is_exact else [own_name(report), "exact"]))
     labels = SPEED_LABELS | SIZE_LABELS
     for key in (key for key in labels if key in designs.lutmu):
         counts = designs.lutmu[key], designs.exact[key]
@@ -120,8 +120,8 @@ def _notes(report: dict[str, Any]) -> Iterator[str]:
         yield f"  {report['advice']['command']}"
 
 
-def _render(*parts: Table | str) -> str:
-    console = Console(width=110, markup=False, highlight=False, color_system=None)
+def as_text(*parts: Table | str, width: int = 110) -> str:
+    console = Console(width=width, markup=False, highlight=False, color_system=None)
     with console.capture() as capture:
         for part in parts:
             console.print(part)
@@ -138,13 +138,13 @@ def _why_exact(layers: list[dict[str, Any]]) -> Iterator[str]:
 
 def render_report(report: dict[str, Any]) -> str:
     reasons = [] if is_exact_build(report) else _why_exact(report["layers"])
-    tables = _render(_layer_table(report), *reasons, _quality_table(report), _cost_table(report))
+    tables = as_text(_layer_table(report), *reasons, _quality_table(report), _cost_table(report))
     return "\n".join([tables, *_notes(report)])
 
 
 def _unit_cells(layers: list[dict[str, Any]]) -> Table:
     headers = "layer", "LUT", "FF", "BRAM18", "DSP", "LUT, estimate", "logic depth"
-    table = _table("The units, by Yosys for UltraScale+, which is not Vivado", *headers)
+    table = titled_table("The units, by Yosys for UltraScale+, which is not Vivado", *headers)
     cells = [layer["synthesis"] for layer in layers]
     rows = [
         [*(counts[key] for key in ("lut", "ff", "bram18", "dsp")), layer["resources"]["lut"]]
@@ -159,7 +159,7 @@ def _unit_cells(layers: list[dict[str, Any]]) -> Table:
 
 def _design_cells(whole: dict[str, Any]) -> Table:
     keys = [key for key in _COUNTED_LABELS if key in whole]
-    table = _table("The whole design", "", *(_COUNTED_LABELS[key] for key in keys))
+    table = titled_table("The whole design", "", *(_COUNTED_LABELS[key] for key in keys))
     labels = {"units": "LUT-MUs", "exact": "exact layers and thresholds", "glue": "glue"}
     for label, cells in (
         *((labels[key], part) for key, part in whole["parts"].items()),
@@ -191,7 +191,7 @@ def _timing_lines(timed: dict[str, dict[str, Any]]) -> Iterator[str]:
 def render_synthesis(layers: list[dict[str, Any]], whole: dict[str, Any] | None = None) -> str:
     timed = {one["name"]: one["timing"] for one in layers if one.get("timing")}
     timed |= {"the whole design": whole["timing"]} if whole and whole.get("timing") else {}
-    tables = _render(
+    tables = as_text(
         *([_unit_cells(layers)] if layers else []), *([_design_cells(whole)] if whole else [])
     )
     return "\n".join([tables, *_timing_lines(timed)])

@@ -13,15 +13,11 @@ from finn_lutmu import finn_compat
 from finn_lutmu.finn_compat.shortcuts import qonnx_shortcuts
 from finn_lutmu.steps.context import injected
 from finn_lutmu.steps.dry_run import refusal
-from finn_lutmu.util.errors import NO_SPACE, LutmuError, one_line, os_error_in_words
+from finn_lutmu.util.errors import NO_SPACE, BuildFailure, LutmuError, one_line, os_error_in_words
 from finn_lutmu.util.progress import say
 
 _LOG = "build_dataflow.log"
 _CONVERSION = ("step_qonnx_to_finn", "step_tidy_up", "step_streamline", "step_convert_to_hw")
-
-
-class BuildFailure(Exception):
-    """FINN stopped for a reason that no check of the input foresaw."""
 
 
 def _refuse_full_disk(error: BaseException | None, folder: str) -> None:

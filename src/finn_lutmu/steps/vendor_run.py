@@ -15,9 +15,10 @@ from finn_lutmu.model_files.onnx_files import save_model
 from finn_lutmu.report.storage import read_report, write_report
 from finn_lutmu.report.vivado import with_vivado_figures
 from finn_lutmu.steps.board import write_deploy_notes
-from finn_lutmu.steps.builder import BuildFailure, run_builder
+from finn_lutmu.steps.builder import run_builder
 from finn_lutmu.steps.context import folder_of
 from finn_lutmu.util.build_folder import BuildFolder
+from finn_lutmu.util.errors import BuildFailure
 from finn_lutmu.util.publishing import rewriting
 from finn_lutmu.util.seal import check_seal
 

@@ -16,6 +16,10 @@ class Damage(LutmuError):
     """A stored file is no longer what a build wrote."""
 
 
+class BuildFailure(Exception):
+    """FINN stopped for a reason that no check of the input foresaw."""
+
+
 def some_of(names: Sequence[str], most: int = 3) -> str:
     more = len(names) - most
     return ", ".join(names[:most]) + (f" and {more} more" if more > 0 else "")

@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 import tempfile
 from argparse import Namespace
 from contextlib import nullcontext
@@ -11,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from finn_lutmu.build import Target, build, check_target, claim, rehearse, train_cycle
-from finn_lutmu.build_flows import FLOWS
-from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
+from finn_lutmu.build_flows.options import FlowOptions
 from finn_lutmu.build_flows.shipped import unpack_trained
 from finn_lutmu.build_flows.trees import build_table
+from finn_lutmu.cli.arguments.models import FLOWS
 from finn_lutmu.cli.arguments.options import flagged_options
 from finn_lutmu.config import (
     CONFIG_VARIABLE,
@@ -28,7 +27,6 @@ from finn_lutmu.graph.frames import frame_of
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.model_files.trainable import Trainable, is_trainable
 from finn_lutmu.report.terminal import render_report
-from finn_lutmu.steps.builder import BuildFailure
 from finn_lutmu.tasks.datasets import unscaled_dataset, untrained
 from finn_lutmu.training import distributed
 from finn_lutmu.training.precision import resolve_device
@@ -119,9 +117,12 @@ def _build_trees(options: Namespace, config: LutmuConfig, out: Path) -> dict[str
 
 
 def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict[str, Any]:
+    from finn_lutmu.build_flows import flows  # late, as Brevitas takes most of a second to load
+    from finn_lutmu.build_flows.flow import prepare_flow
+
     if user_config.quantise and not options.pretrained:
         raise LutmuError("--quantise is for a float MODEL.onnx, and flows are quantised. Drop it.")
-    flow = FLOWS[options.model]
+    flow = flows.FLOWS[options.model]
     target = _target(options, flow.target)
     with claim(out):
         check_target(target, out)
@@ -145,16 +146,12 @@ def _build_flow(options: Namespace, user_config: LutmuConfig, out: Path) -> dict
 def run(options: Namespace) -> int:
     config = user_config(options)
     out = options.out or Path("out") / Path(options.model).stem
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            # Under torchrun, the other processes only help to train, and keep out of the results.
-            folder = Path(scratch) if distributed.rank() else out
-            kind = _build_flow if options.model in FLOWS else _build_model
-            kind = _build_trees if options.model == "trees" else kind
-            report = (_build_shipped if options.trained else kind)(options, config, folder)
-    except BuildFailure as failure:
-        print(f"lutmu: error: {failure}", file=sys.stderr)
-        return 1
+    with tempfile.TemporaryDirectory() as scratch:
+        # Under torchrun, the other processes only help to train, and keep out of the results.
+        folder = Path(scratch) if distributed.rank() else out
+        kind = _build_flow if options.model in FLOWS else _build_model
+        kind = _build_trees if options.model == "trees" else kind
+        report = (_build_shipped if options.trained else kind)(options, config, folder)
     print(render_report(report))
     print(f"The model and hardware sources are in {out}; the report is {out}/report/lutmu.html")
     print(f"Next: lutmu verify {out}")

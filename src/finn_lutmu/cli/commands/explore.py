@@ -1,13 +1,11 @@
 """`lutmu explore`"""
 
-import sys
 from argparse import Namespace
 
-from finn_lutmu.build_flows import FLOWS
+from finn_lutmu.cli.arguments.models import FLOWS
 from finn_lutmu.cli.commands.build import user_config
 from finn_lutmu.exploration import Exploration, explore, results
 from finn_lutmu.report.terminal import render_report
-from finn_lutmu.steps.builder import BuildFailure
 from finn_lutmu.util.errors import LutmuError
 
 _PASSED_ON = ("target_fps", "part", "clock_mhz", "replace_all", "out")  # the rest are options
@@ -34,11 +32,7 @@ def run(options: Namespace) -> int:
             "checkpoints/base_model.onnx."
         )
     values = {name: value for name in _PASSED_ON if (value := getattr(options, name)) is not None}
-    try:
-        found = explore(options.model, user_config(options), **values)
-    except BuildFailure as failure:
-        print(f"lutmu: error: {failure}", file=sys.stderr)
-        return 1
+    found = explore(options.model, user_config(options), **values)
     if found.report:
         print(render_report(found.report))
     print(_verdict(found))
