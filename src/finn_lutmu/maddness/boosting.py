@@ -18,7 +18,7 @@ _ADDER_LUTS = 0.47  # for each bit of an entry
 _WORTH = 0.175  # of a LUT, as a share of what a new tree gains
 _FIRST_USER = 0.5  # the share of a comparator's LUTs that it pays, as others will use it too
 _STEP = 3.5  # rounding to it loses about what the bit that it saves is worth
-_SPLIT_ROWS, _SPLIT_FEATURES = 2**16, 64  # that one split is chosen from
+_SPLIT_CELLS, _SPLIT_FEATURES = 2**19, 64  # that one split is chosen from
 _MOST_TREES = 8000
 
 
@@ -102,23 +102,28 @@ class Booster:
         count = self._counts[output]
         return 1 + 8 * self._shrinkage**2 * count, 1 + self._shrinkage * count**0.5
 
-    def _choose_level(self, tree: Tree, level: int, slopes: np.ndarray) -> None:
+    def _sample(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bins and slopes that splits are chosen on."""
+        bins = self._problem.bins
+        count = _SPLIT_CELLS // int(np.clip(len(bins), 8, _SPLIT_FEATURES))
+        if len(slopes) < 1.5 * count:
+            return bins, slopes
+        rows, slopes = kernels.sampled(slopes, count, self._random.random())
+        return bins.take(rows, axis=1), slopes
+
+    def _choose_level(self, tree: Tree, level: int, sample: tuple[np.ndarray, np.ndarray]) -> None:
         """In place, for the levels above it."""
-        count = min(len(slopes), _SPLIT_ROWS)
-        first, share = self._random.integers(len(slopes) - count + 1), count / len(slopes)
-        bins = np.ascontiguousarray(self._problem.bins[:, first : first + count])
+        bins, slopes = sample
         odds = self._random.random(len(bins)) + self._uses.any(axis=1) / 2
         odds[tree.features[level]] = np.inf
-        charge = _FIRST_USER * self._worth * share + 1e-9
-        ridge, damping = self._penalty(tree.output)
+        charge = _FIRST_USER * self._worth + 1e-9
         tree.features[level], tree.cuts[level] = kernels.best_split(
             bins,
             kernels.leaves_of(bins, tree.features[:level], tree.cuts[:level]),
-            slopes[first : first + count],
+            slopes,
             np.argsort(-odds)[:_SPLIT_FEATURES],
             np.where(self._uses, 0, self._problem.prices * charge),
-            ridge * share,
-            damping,
+            *self._penalty(tree.output),
         )
 
     def _fit(self, tree: Tree, slopes: np.ndarray, is_new: bool) -> None:
@@ -151,8 +156,9 @@ class Booster:
     def _add_tree(self) -> None:
         tree = Tree(int(self._gains.argmax()), *np.zeros((2, self._depth), int), np.empty(0), 0)
         slopes = self._slopes(tree.output)
+        sample = self._sample(slopes)
         for level in range(self._depth):
-            self._choose_level(tree, level, slopes)
+            self._choose_level(tree, level, sample)
         self._fit(tree, slopes, is_new=True)
 
     def _sweep(self) -> None:
@@ -164,7 +170,7 @@ class Booster:
             kernels.leave_out(slopes, leaves, tree.entries)
             self._count(tree, -1, leaves, -tree.entries)
             turned = tree._replace(features=np.roll(tree.features, 1), cuts=np.roll(tree.cuts, 1))
-            self._choose_level(turned, self._depth - 1, slopes)
+            self._choose_level(turned, self._depth - 1, self._sample(slopes))
             self._fit(turned, slopes, is_new=False)
 
     def _forest(self) -> Forest:

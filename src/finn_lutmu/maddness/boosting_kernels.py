@@ -69,6 +69,25 @@ def sum_by_leaf(leaves: np.ndarray, slopes: np.ndarray, count: int) -> np.ndarra
 
 
 @_kernel
+def sampled(slopes: np.ndarray, count: int, start: float) -> tuple[np.ndarray, np.ndarray]:
+    """Up to so many rows, with odds that follow their slopes, and slopes that stand for all rows."""
+    sizes = np.abs(slopes[:, 0]) + slopes[:, 1] / 4
+    rows, kept = np.empty(count + 1, np.int64), np.empty((count + 1, 2), np.float32)
+    scale, taken = count / max(sizes.sum(dtype=np.float64), 1e-30), 0
+    for row in range(len(slopes)):
+        odds = min(sizes[row] * scale, 1)
+        start += odds
+        if start >= 1 and taken <= count:
+            rows[taken], kept[taken, 0], kept[taken, 1] = (
+                row,
+                slopes[row, 0] / odds,
+                slopes[row, 1] / odds,
+            )
+            start, taken = start - 1, taken + 1
+    return rows[:taken], kept[:taken]
+
+
+@_kernel
 def best_split(
     bins: np.ndarray,
     leaves: np.ndarray,
