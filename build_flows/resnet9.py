@@ -78,7 +78,8 @@ def _setup(options: FlowOptions) -> Setup:
             adapt_images=True,
             epochs=epochs,
             tie_split_dims=True,
-            narrow_exact_layers=width >= _FULL_WIDTH,  # fewer features leave none to spare
+            # Fewer features leave none to spare.
+            narrow_exact_layers=width >= _FULL_WIDTH or "auto",
             shift_pixels=size // 16,
             flip=augmentation.flip,
         ),

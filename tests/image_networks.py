@@ -89,13 +89,16 @@ class ImageGraphBuilder(GraphBuilder):
             rhs_style="const" if constant else "input",
         )
 
-    def residual_block(self, x):
+    def residual_block(self, x, bits=2):
         """Identity or projection, unsigned or signed, with or without an activation after."""
         projects, signed, activates = self.random.integers(2, size=3)
-        channels, kind = self.shape(x)[-1] + 4 * int(projects), "INT2" if signed else "UINT2"
+        channels, kind = self.shape(x)[-1] + 4 * int(projects), f"{'U' * (not signed)}INT{bits}"
         shortcut, branch = self.fork(x)
         branch = self.convolve(
-            self.convolve(branch, 8, int(self.random.choice([1, 3]))), channels, 3, kind
+            self.convolve(branch, 8, int(self.random.choice([1, 3])), f"UINT{bits}"),
+            channels,
+            3,
+            kind,
         )
         total = self.sum(
             self.convolve(shortcut, channels, 1, kind) if projects else shortcut, branch
@@ -103,15 +106,15 @@ class ImageGraphBuilder(GraphBuilder):
         return self.threshold(total, around=(1 if signed else 3, 2)) if activates else total
 
 
-def random_residual_network(seed):
+def random_residual_network(seed, bits=2):
     """Returns the model and its builder, which makes samples."""
     builder = ImageGraphBuilder([6, 4, 3], "UINT3", seed)
-    x = builder.residual_block(builder.convolve("x", 12))
+    x = builder.residual_block(builder.convolve("x", 12, 3, f"UINT{bits}"), bits)
     if seed % 2:
         x = builder.sum(x, builder.random.integers(-2, 3, builder.shape(x)[-1]))
         builder.model.set_tensor_datatype(
             builder.model.graph.node[-1].input[1], builder.model.get_tensor_datatype(x)
         )
-    x = builder.residual_block(builder.max_pool(x))
+    x = builder.residual_block(builder.max_pool(x), bits)
     x = builder.global_sum(x) if seed % 3 else x
     return builder.finish(builder.mvau(x, 5, activation=None, flatten=True)), builder

@@ -8,7 +8,8 @@ from qonnx.transformation.base import Transformation
 
 from finn_lutmu import finn_compat
 from finn_lutmu.config import LutmuConfig, overlay
-from finn_lutmu.finetune.schedules import FineTuning, Record
+from finn_lutmu.finetune.driver import Record
+from finn_lutmu.finetune.schedules import FineTuning
 from finn_lutmu.graph.constants import runnable
 from finn_lutmu.graph.layers import TRAINING_RECORD, training_record, unit_nodes
 from finn_lutmu.graph.ops import describe

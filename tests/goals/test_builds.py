@@ -1,5 +1,4 @@
 import json
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +7,7 @@ from qonnx.transformation.infer_shapes import InferShapes
 
 import finn_lutmu
 from finn_lutmu.cli import main
-from finn_lutmu.goals.start import Start
+from finn_lutmu.design.cost import Cost
 from finn_lutmu.report.goal import goal_lines
 from finn_lutmu.training.loop import Trainer
 
@@ -23,6 +22,7 @@ def report_of(folder):
 def budgeted(tmp_path_factory, mlp, digits):
     out = tmp_path_factory.mktemp("goal") / "out"
     words = mlp, "--data", digits, "--out", out, "--max-lut", BUDGET, "--epochs", 6
+    words += "--layers", "all"
     words += "--input-type", "UINT8", "--target-fps", 100_000_000
     assert main(["build", *map(str, words)]) == 0
     return out
@@ -73,33 +73,32 @@ def test_its_trainable_file_builds_the_same_design_with_no_goal(budgeted, digits
 @pytest.mark.slow
 def test_a_rate_out_of_reach_is_refused_before_training(mlp, digits, tmp_path, capsys, monkeypatch):
     monkeypatch.delattr(Trainer, "run")
-    monkeypatch.setattr(Start, "choose", choose := mock.Mock(wraps=Start.choose))
     words = "resnet9", "--base-epochs", 0, "--width", 4, "--image-size", 8, "--data", digits
     words += "--max-lut", 9000, "--target-fps", 50_000_000, "--out", tmp_path
     assert main(["build", *map(str, words)]) == 2
     error = capsys.readouterr().err
     assert "error: node " in error
     assert "50,000,000 frames/s leave 4" in error
-    areas = choose.call_args.args[3]  # by which the start picks its layers
-    assert list(areas) == [f"MVAU_{place}" for place in range(9)] and min(areas.values()) > 0
 
 
 @pytest.mark.slow
-def test_a_start_that_loses_too_much_gives_way_to_shorter_codebooks_and_then_to_exact(
-    digits, tmp_path
-):
-    (config := tmp_path / "config.yaml").write_text("trials: 1\nlayers: [MVAU_2, MVAU_3]\n")
-    words = "resnet9", "--base-epochs", 3, "--width", 4, "--image-size", 8, "--data", digits
-    words += "--max-accuracy-drop", 0, "--epochs", 0, "--config", config, "--out", tmp_path
-    assert main(["build", *map(str, words)]) == 0
-    report = report_of(tmp_path)
-    *trained, exact = report["goal"]["stages"]
-    assert exact["is_exact"] and report["goal"]["pick"] == len(trained)
-    assert report["accuracy"]["lutmu"] == report["accuracy"]["base"]
-    assert report["hardware"]["whole_lutmu"]["lut"] == exact["lut"]
-    stages = [stage["layers"]["MVAU_2"] for stage in trained]
-    assert [layer["codebook_length"] for layer in stages] == [4, 2, 1]
-    assert stages[0]["error"] > stages[1]["error"] > stages[2]["error"]
+def test_a_search_holds_all_designs_of_the_one_without_tables_and_builds_its_pick(digits, tmp_path):
+    (config := tmp_path / "config.yaml").write_text("checkpoint_dir: shared\n")
+    words = "resnet9", "--base-epochs", 3, "--width", 6, "--image-size", 8, "--data", digits
+    words += "--max-area", 6000, "--target-fps", 2_000_000, "--epochs", 2, "--config", config
+    words += "--input-type", "UINT8"
+    for layers in ("none", "auto"):
+        arguments = *words, "--layers", layers, "--out", tmp_path / layers
+        assert main(["build", *map(str, arguments)]) == 0
+    alone, both = (report_of(tmp_path / layers)["goal"] for layers in ("none", "auto"))
+    assert both["stages"][: len(alone["stages"])] == alone["stages"]
+    assert any(stage["layers"] for stage in both["stages"])
+    picks = [goal["stages"][goal["pick"]] for goal in (alone, both)]
+    assert picks[1]["validation"] >= picks[0]["validation"] > 0.2
+    assert not picks[0]["layers"] and not picks[0]["is_exact"]
+    built = report_of(tmp_path / "none")["hardware"]
+    assert 0.85 * 6000 < Cost.of(built["whole_lutmu"]).area == picks[0]["area"] <= 6000
+    assert Cost.of(built["whole_exact"]).area > 2 * 6000
 
 
 def test_the_summary_says_when_the_test_split_misses():

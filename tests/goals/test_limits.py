@@ -20,7 +20,7 @@ def build(mlp, digits, out, flags):
     [
         ("--max-lut 50000 --target-fps 1e9", "more than one a clock cycle"),
         ("--target-fps 1e9", "Ask for at most 100,000,000 frames/s"),
-        ("--max-lut 100 --target-fps 1e8", "even with the smallest tables, the design needs"),
+        ("--max-lut 5 --target-fps 1e8", "even with the smallest layers, the design needs"),
         ("--max-lut 100 --no-shrink", "LUT of 100. Lower the frame rate"),
     ],
 )
@@ -42,7 +42,7 @@ def test_an_exact_design_over_its_budget_fails_and_a_goal_goes_on_from_it(
     trainable = tmp_path / "lutmu_trainable.onnx"
     assert build(trainable, digits, tmp_path, "--max-lut 500000 --epochs 0") == 0
     report = json.loads((tmp_path / "report/lutmu.json").read_text())
-    assert report["goal"]["stages"][0]["layers"]
+    assert report["goal"]["stages"][-1]["layers"]
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from finn_lutmu.data.read import read_data
 from finn_lutmu.data.samples import prepare
 from finn_lutmu.finetune.objective import TwinObjective
 from finn_lutmu.finetune.tuning import tuning_for
+from finn_lutmu.finetune.twin import Twin
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.tasks.datasets import dataset_for
 from finn_lutmu.tasks.grading import Grader
@@ -75,7 +76,7 @@ def test_fine_tuning_leaves_no_tensor_on_the_cpu(network, options):
     model, data = exact.transform(SubstituteMVAU(config)), dataset_for(exact, config)
     grader = Grader(BatchGraph(exact), data.validation, data.task)
     with training_on("meta"), AsStrictAsAGpu():
-        objective = TwinObjective(model, exact, grader, data, "both", tuning_for(model))
+        objective = TwinObjective(Twin(model, tuning_for(model)), exact, grader, data, "both")
         step(objective, x[:8], labels[:8])
         assert len(objective.twin.export().graph.node) == len(model.graph.node)
 

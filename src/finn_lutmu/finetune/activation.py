@@ -10,7 +10,7 @@ from qonnx.core.datatype import DataType
 from torch import Tensor, nn
 
 from finn_lutmu.maddness.kernels import count_thresholds
-from finn_lutmu.training.staircase import EPSILON, Stairs, count_levels
+from finn_lutmu.training.staircase import EPSILON, MOMENTUM, Stairs, count_levels
 from finn_lutmu.unit.definition import Activation
 
 _FARTHEST = 8.0  # standard deviations: a threshold further out is never or always reached
@@ -58,12 +58,36 @@ class TrainableActivation(nn.Module):
         self._initial, self._whole_inputs = activation, whole_inputs
         self._calibrated = False
         self.frozen = False  # it then keeps its statistics, and does not take each batch's
+        self.momentum = MOMENTUM  # with which the running statistics follow each batch's
+        self.dropped_bits = 0  # each takes out every second threshold, and so halves the levels
         channels, self._steps = activation.thresholds.shape
-        self._stairs = Stairs(self._steps, 0.5, self._steps + 0.5)
         self.log_gain = nn.Parameter(torch.zeros(channels))
         self.bias = nn.Parameter(torch.zeros(channels))
         for name in ("mean", "variance", "levels_per_deviation"):
             self.register_buffer(name, torch.ones(channels))
+
+    @property
+    def steps(self) -> int:
+        """A narrow range stays narrow."""
+        missing = 2 - self._steps % 2
+        return (self._steps + missing >> self.dropped_bits) - missing
+
+    @property
+    def spare_bits(self) -> int:
+        """How many may be dropped in all. FINN computes with single bits only as -1 and 1."""
+        kind, lowest = self._initial.datatype, self._initial.bias
+        fills_its_type = lowest + self._steps == kind.max() and lowest <= kind.min() + kind.signed()
+        return max(0, kind.bitwidth() - 2) if fills_its_type else 0
+
+    @property
+    def _lowest(self) -> int:
+        return -(-self._initial.bias >> self.dropped_bits)
+
+    def as_stored(self) -> Activation:
+        kind = self._initial.datatype
+        if self.dropped_bits:
+            kind = DataType[f"{'U' * (not kind.signed())}INT{kind.bitwidth() - self.dropped_bits}"]
+        return Activation(self.thresholds().cpu().numpy(), self._lowest, kind)
 
     @torch.no_grad()
     def _calibrate(self, rows: Tensor) -> None:
@@ -91,9 +115,11 @@ class TrainableActivation(nn.Module):
     def thresholds(self) -> Tensor:
         """(channels, steps), in the units of the input."""
         if not self._calibrated:
-            return self.mean.new_tensor(np.array(self._initial.thresholds))
-        levels = torch.arange(self._steps, device=self.mean.device) - (self._steps - 1) / 2
-        normalised = levels / self.levels_per_deviation[:, None] - self.bias[:, None]
+            return self.mean.new_tensor(np.array(self._initial.thresholds[:, : self.steps]))
+        levels = torch.arange(self.steps, device=self.mean.device) - (self.steps - 1) / 2
+        normalised = (
+            levels * 2**self.dropped_bits / self.levels_per_deviation[:, None] - self.bias[:, None]
+        )
         scale = (self.variance + EPSILON).sqrt() / self.log_gain.exp()
         return self.mean[:, None] + scale[:, None] * normalised
 
@@ -110,12 +136,12 @@ class TrainableActivation(nn.Module):
                 counts += x >= threshold
         if self._initial.datatype == DataType["BIPOLAR"]:
             return 2 * counts - 1
-        return counts + self._initial.bias if self._initial.bias else counts
+        return counts + self._lowest if self._lowest else counts
 
     def _normalised_counts(self, rows: Tensor) -> Tensor:
         if not self._calibrated:
             self._calibrate(rows)
-        gain = self.levels_per_deviation * self.log_gain.exp()
-        bias = self.levels_per_deviation * self.bias + (self._steps + 1) / 2
-        stairs = self._stairs._replace(frozen=self.frozen)
+        steps, levels = self.steps, self.levels_per_deviation / 2**self.dropped_bits
+        gain, bias = levels * self.log_gain.exp(), levels * self.bias + (steps + 1) / 2
+        stairs = Stairs(steps, 0.5, steps + 0.5, frozen=self.frozen, momentum=self.momentum)
         return count_levels(rows, gain, bias, [self.mean, self.variance], stairs)

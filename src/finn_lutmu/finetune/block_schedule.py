@@ -13,17 +13,15 @@ from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset, Samples
 from finn_lutmu.finetune.blocks import Block, find_blocks
 from finn_lutmu.finetune.distillation import Distillation
-from finn_lutmu.finetune.layers import TwinExactLayer, TwinLayer
+from finn_lutmu.finetune.layers import FilterLayer, TwinLayer
 from finn_lutmu.finetune.lookup_layer import TwinLookupLayer
 from finn_lutmu.finetune.tuning import Tuning
 from finn_lutmu.finetune.twin import Twin
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.ops.matrix import ExactLayer
-from finn_lutmu.kernels.byte_gradients import SAMPLING_VARIANCE
 from finn_lutmu.tasks.grading import Grader
 from finn_lutmu.training.augment import Augmentation, Crops
 from finn_lutmu.training.loop import Recipe
-from finn_lutmu.training.optimiser import Muon, Trained
 from finn_lutmu.training.precision import training_device
 
 _MOST_VALUES = 2**30  # 7,000 photographs. It learns from every pixel, so a few are enough.
@@ -37,16 +35,6 @@ _RATE_FOR_NEW_TABLES, _RATE_FOR_A_BLOCK, _RATE_FOR_THE_WHOLE = 0.75, 0.3, 0.1
 _BLOCKS_SHARE = 0.75  # of the epochs
 _LIVE_SHARE = 0.4  # of a stage, in which its new tables are normalised by each batch
 _SCORE_INPUTS = 32  # see `Tuning`. A wide classifier would soon learn the few samples by heart.
-
-
-class _ExactLayer(TwinExactLayer):
-    """Filters take Muon's steps, which get more out of few samples."""
-
-    sampling_variance = SAMPLING_VARIANCE
-
-    def rates(self) -> list[Trained]:
-        weights, *others = super().rates()
-        return [replace(weights, rule=Muon) if len(self._shape) == 4 else weights, *others]
 
 
 class Stage(NamedTuple):
@@ -69,7 +57,7 @@ class BlockSchedule:
     ) -> None:
         self._model, self._teacher, self._data, self._config = model, teacher, data, config
         tuning = replace(tuning, score_inputs=_SCORE_INPUTS)
-        self.twin = Twin(model, tuning, data.task, {ExactLayer: _ExactLayer}).to(training_device())
+        self.twin = Twin(model, tuning, data.task, {ExactLayer: FilterLayer}).to(training_device())
         self._samples = data.train[: _MOST_VALUES // math.prod(data.train.shape)]
         self._trained: set[TwinLayer] = set()
 

@@ -1,5 +1,6 @@
 """Trainable stand-ins for thresholds and exact layers, and how each writes itself back."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from finn_lutmu.finetune.tuning import Tuning
 from finn_lutmu.graph.ops.base import reshaped
 from finn_lutmu.graph.ops.elementwise import Thresholding
 from finn_lutmu.graph.ops.matrix import ExactLayer
+from finn_lutmu.graph.rewriter import set_attributes
 from finn_lutmu.graph.windows import Value, unfolded
-from finn_lutmu.training.optimiser import Trained
+from finn_lutmu.kernels.byte_gradients import SAMPLING_VARIANCE
+from finn_lutmu.training.optimiser import Muon, Trained
 from finn_lutmu.unit.definition import Activation
 
 
@@ -28,6 +31,13 @@ def merged_columns(
     merged = np.array(whole, trained.dtype)
     np.moveaxis(merged, axis, 0)[columns] = np.moveaxis(trained, axis, 0)
     return merged
+
+
+def store_activation(op: ExactLayer | Thresholding, activation: Activation) -> None:
+    op.store_thresholds(activation.thresholds)
+    set_attributes(op.node, outputDataType=activation.datatype.name, ActVal=activation.bias)
+    if isinstance(op, Thresholding):
+        set_attributes(op.node, numSteps=activation.thresholds.shape[1])
 
 
 class TwinLayer(nn.Module):
@@ -58,9 +68,11 @@ class TwinLayer(nn.Module):
         parameters = self.activation.parameters() if self.activation else ()
         return [Trained(parameter, tuning.norm_rate) for parameter in parameters]
 
-    def _thresholds(self, whole: Activation, columns: np.ndarray) -> np.ndarray:
+    def _trained_activation(self, whole: Activation, columns: np.ndarray) -> Activation:
         assert self.activation is not None
-        return merged_columns(whole.thresholds, exported(self.activation.thresholds()), columns, 0)
+        trained = self.activation.as_stored()
+        others = whole.thresholds[:, : self.activation.steps]
+        return replace(trained, thresholds=merged_columns(others, trained.thresholds, columns, 0))
 
 
 class TwinThresholding(TwinLayer):
@@ -77,7 +89,7 @@ class TwinThresholding(TwinLayer):
         return self._activation_rates(self._tuning)
 
     def write_back(self, op: Thresholding, columns: np.ndarray) -> None:
-        op.store_thresholds(self._thresholds(op.activation, columns))
+        store_activation(op, self._trained_activation(op.activation, columns))
 
 
 class TwinExactLayer(TwinLayer):
@@ -89,18 +101,24 @@ class TwinExactLayer(TwinLayer):
         weights, kind = op.constant(op.WEIGHTS), op.weight_type
         self._bipolar = kind == DataType["BIPOLAR"]
         if self._bipolar:
-            self.weights = Integers((weights + 1) / 2, 0, 1)
+            self.weights = self._new_weights((weights + 1) / 2, 0, 1)
         else:
-            self.weights = Integers(weights, *op.weight_range)
+            self.weights = self._new_weights(weights, *op.weight_range)
         self.weights.requires_grad_(tuning.weight_rate > 0)
         if op.activation:
             self.activation = TrainableActivation(op.activation, True)
 
+    def _new_weights(self, values: np.ndarray, lowest: float, highest: float) -> Integers:
+        return Integers(values, lowest, highest)
+
     def _matrix(self) -> Tensor:
         return 2 * self.weights() - 1 if self._bipolar else self.weights()
 
+    def _accumulate(self, x: Value) -> Tensor:
+        return self._op.accumulate(x, self._matrix(), self.sampling_variance)
+
     def sums(self, x: Value) -> Tensor:
-        sums = reshaped(self._op.accumulate(x, self._matrix(), self.sampling_variance), self._shape)
+        sums = reshaped(self._accumulate(x), self._shape)
         return sums if self.training else sums.round()  # a GPU's convolution may be inexact
 
     def rates(self) -> list[Trained]:
@@ -116,4 +134,14 @@ class TwinExactLayer(TwinLayer):
         weights = merged_columns(op.constant(op.WEIGHTS), exported(self._matrix()), columns, 1)
         op.set_constant(op.WEIGHTS, weights)
         if op.activation:
-            op.store_thresholds(self._thresholds(op.activation, columns))
+            store_activation(op, self._trained_activation(op.activation, columns))
+
+
+class FilterLayer(TwinExactLayer):
+    """A convolution's weights take Muon's steps, which get more out of each sample."""
+
+    sampling_variance = SAMPLING_VARIANCE
+
+    def rates(self) -> list[Trained]:
+        weights, *others = super().rates()
+        return [replace(weights, rule=Muon) if len(self._shape) == 4 else weights, *others]

@@ -84,9 +84,8 @@ class TwinLookupLayer(TwinLayer):
         floor = floors.sum(axis=(0, 1))
         finish: Activation | Rescale
         if isinstance(whole.finish, Activation):
-            thresholds = self._thresholds(whole.finish, columns)
-            thresholds[columns] = np.ceil(thresholds[columns]) - floor[:, None]
-            finish = replace(whole.finish, thresholds=thresholds)
+            finish = self._trained_activation(whole.finish, columns)
+            finish.thresholds[columns] = np.ceil(finish.thresholds[columns]) - floor[:, None]
         else:
             shift = self._shift_now()
             offsets = exported(self._offsets_now()).astype(np.int64) + floor * 2**shift

@@ -1,8 +1,8 @@
-"""What fine-tuning minimises: the error on labels or targets, the distance to the exact network,
-or both.
-"""
+"""What training minimises: the error on labels or targets, the distance to a teacher, or both."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,10 +11,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from finn_lutmu.data.samples import Dataset
-from finn_lutmu.finetune.tuning import Tuning
-from finn_lutmu.finetune.twin import StandIns, Twin, trained_tensors
+from finn_lutmu.finetune.twin import Twin, trained_tensors
 from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.layers import has_hardware_layers
 from finn_lutmu.graph.windows import unfolded
+from finn_lutmu.model_files.fits import network_digest
 from finn_lutmu.tasks.grading import Grader, in_words, variation
 from finn_lutmu.tasks.metrics import class_weights
 from finn_lutmu.tasks.outputs import class_count, input_batches, task_tensors
@@ -23,15 +24,21 @@ from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.training.precision import training_device
 
 _CALIBRATION_BATCHES = 4
+_SETTLING_BATCHES, _SETTLING_SAMPLES = 16, 128
 
 
-def teacher_for(exact: ModelWrapper, task: str) -> Callable[[Tensor], list[Tensor]]:
-    """The exact network's values of the tensors that are trained."""
-    graph = BatchGraph(exact)
+class Teacher(NamedTuple):
+    score: float  # in validation
+    network: ModelWrapper
+
+
+def teacher_for(network: ModelWrapper, task: str) -> Callable[[Tensor], list[Tensor]]:
+    """A network's values of the tensors that are trained."""
+    graph = BatchGraph(network)
     tensors = trained_tensors(graph, task)
-    if training_device().type == "cpu":
+    if training_device().type == "cpu" or not has_hardware_layers(network):
         return lambda x: [unfolded(value).flatten(1) for value in graph.trace(x, tensors)]
-    return Twin(exact, task=task).to(training_device()).eval().requires_grad_(False).outputs
+    return Twin(network, task=task).to(training_device()).eval().requires_grad_(False).outputs
 
 
 def two_sided(scores: Tensor) -> Tensor:
@@ -53,24 +60,31 @@ class TwinObjective(Objective):
     """Class scores are held to their target by cross-entropy, and values by their squared error."""
 
     scale: Tensor
+    is_taught: Tensor
 
     def __init__(
         self,
-        model: ModelWrapper,
+        twin: Twin,
         exact: ModelWrapper,
         grader: Grader,
         data: Dataset,
         loss: str,
-        tuning: Tuning,
-        stand_ins: StandIns | None = None,
+        teacher: Teacher | None = None,
     ) -> None:
+        """Without a `teacher`, the exact network is one. Beside labels, a given one teaches only
+        while it is the better.
+        """
         super().__init__()
-        self.twin = Twin(model, tuning, data.task, stand_ins)
-        self._teacher = teacher_for(exact, data.task)
+        self.twin, self.keeps_last_epoch, tuning = twin, twin.shrinks, twin.tuning
         self._grader, self._tuning, self._classifies = grader, tuning, data.task == "classes"
+        self._settling = data.train[: _SETTLING_BATCHES * _SETTLING_SAMPLES]
         self._teacher_share = {"labels": 0.0, "distillation": 1.0}.get(loss, tuning.teacher_share)
         if self.twin.tensors != task_tensors(self.twin.graph, data.task):
-            self._teacher_share = 1.0  # the targets are those of outputs that no gradient leaves
+            # The targets are those of outputs that no gradient leaves.
+            self._teacher_share, teacher = 1.0, None
+        self._teacher = teacher_for(teacher.network if teacher else exact, data.task)
+        self._outgrown_at = teacher.score if teacher and self._teacher_share < 1 else math.inf
+        self.register_buffer("is_taught", torch.ones(()), persistent=bool(teacher))
         self._class_weights = None
         if grader.metric == "balanced_accuracy":  # or training would drift to the largest class
             assert data.train.labels is not None
@@ -88,27 +102,35 @@ class TwinObjective(Objective):
         with torch.no_grad():
             self.twin(x.to(training_device()))
             taught = self._teacher(x.to(training_device()))
-        spread = two_sided(taught[0]).std(dim=1, correction=0).mean()
-        self.register_buffer("scale", tuning.teacher_spread / spread.clamp(min=1e-6))
+            own = teacher_for(exact, data.task)(x.to(training_device())) if teacher else taught
+        self.register_buffer("scale", self._scale_of(own[0]))
+        self._teacher_scale = self._scale_of(taught[0])
         self._variations = [variation(values.cpu().numpy()) for values in taught]
+        self._others = [*twin.identity(), *([network_digest(teacher.network)] if teacher else [])]
+
+    def _scale_of(self, scores: Tensor) -> Tensor:
+        spread = two_sided(scores).std(dim=1, correction=0).mean()
+        return self._tuning.teacher_spread / spread.clamp(min=1e-6)
 
     def forward(self, x: Tensor, answers: Tensor | None) -> Tensor:
-        outputs = self.twin.outputs(x)
+        outputs, share = self.twin.outputs(x), self._teacher_share
+        if self._outgrown_at < math.inf and not self.is_taught:
+            share = 0.0
         given: list[Tensor] = []
-        if answers is not None and self._teacher_share < 1:
+        if answers is not None and share < 1:
             given = (
                 [self._smoothed(answers, outputs[0])]
                 if self._classifies
                 else _cut(answers, outputs)
             )
-        taught = self._teacher(x) if self._teacher_share or len(given) < len(outputs) else given
+        taught = self._teacher(x) if share or len(given) < len(outputs) else given
         losses = []
         for place, (output, target) in enumerate(zip(outputs, taught, strict=True)):
             scores = self._classifies and place == 0
             if scores and taught is not given:
-                target = (two_sided(target) * self.scale).softmax(1)
+                target = (two_sided(target) * self._teacher_scale).softmax(1)
             if place < len(given):
-                target = torch.lerp(given[place], target, self._teacher_share)
+                target = torch.lerp(given[place], target, share)
             if scores:
                 logits = two_sided(output) * (self.scale * self.log_sharpness.exp())
                 losses.append(self._cross_entropy(logits, target, answers))
@@ -133,7 +155,11 @@ class TwinObjective(Objective):
         self.twin.constrain()
 
     def validate(self) -> float:
-        return validation_score(self.twin, self._grader)
+        batches = input_batches(self._settling, _SETTLING_SAMPLES, "Normalising")
+        self.twin.settle(x.to(training_device()) for x in batches if len(x) > 1)
+        score = validation_score(self.twin, self._grader)
+        self.is_taught.fill_(score <= self._outgrown_at)
+        return score
 
     def precision(self) -> str:
         return "float32, with gradients in 8 bits" if self.scale.is_cpu else "float32"
@@ -142,7 +168,8 @@ class TwinObjective(Objective):
         return in_words(self._grader.metric, score)
 
     def identity(self) -> list[object]:
-        return [self._teacher_share, self._tuning, *self._integers, *self._trees]
+        parameters = *self._integers, *self._trees
+        return [self._teacher_share, self._tuning, *parameters, *self._others]
 
 
 def _cut(targets: Tensor, outputs: list[Tensor]) -> list[Tensor]:

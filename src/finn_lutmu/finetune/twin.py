@@ -1,7 +1,7 @@
 """A FINN graph as a PyTorch module. In evaluation mode it gives the graph's own integers."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from finn_lutmu.graph.ops.spatial import Pool, WindowGenerator
 from finn_lutmu.graph.windows import Value, Windows, unfolded
 from finn_lutmu.tasks.outputs import task_tensors
 from finn_lutmu.training.optimiser import Trained
+from finn_lutmu.training.staircase import MOMENTUM
 from finn_lutmu.util.errors import LutmuError
 
 StandIns = dict[type[Op], Callable[[Any, Tuning], TwinLayer]]
@@ -123,6 +124,8 @@ class Twin(nn.Module):
     The first batch in training mode calibrates it. `stand_ins` replace the usual layers.
     """
 
+    shrinks = False  # if it does, earlier epochs have a larger network, and cannot be kept
+
     def __init__(
         self,
         model: ModelWrapper,
@@ -131,13 +134,13 @@ class Twin(nn.Module):
         stand_ins: StandIns | None = None,
     ) -> None:
         super().__init__()
-        self._whole, pruned = model, copy.deepcopy(model)
+        self.tuning, self._whole, pruned = tuning or Tuning(), model, copy.deepcopy(model)
         self._selections = drop_unread_channels(pruned)
         self.graph = BatchGraph(pruned)
         self.tensors, trainable = trained_tensors(self.graph, task), trainable_ops(self.graph, task)
         trained = [op for op in trainable if type(op) in _STAND_INS]
         kinds = _STAND_INS | (stand_ins or {})
-        tunings = _tunings(trained, tuning or Tuning())
+        tunings = _tunings(trained, self.tuning)
         self._layers = {op: kinds[type(op)](op, tunings[op]) for op in trained}
         self.layers = nn.ModuleList(self._layers.values())
         self._runners: dict[Op, Callable[..., Any]] = {
@@ -173,6 +176,23 @@ class Twin(nn.Module):
     def constrain(self) -> None:
         for layer in self._layers.values():
             layer.constrain()
+
+    @torch.no_grad()
+    def settle(self, batches: Iterable[Tensor]) -> None:
+        """Take the normalisations' statistics afresh, as the running ones lag behind the rest."""
+        activations = [layer.activation for layer in self._layers.values() if layer.activation]
+        self.train()
+        for count, x in enumerate(batches, 1):
+            for activation in activations:
+                activation.momentum = 1 / count
+            self(x)
+        for activation in activations:
+            activation.momentum = MOMENTUM
+        self.eval()
+
+    def identity(self) -> list[object]:
+        """What tells its training from another's, beside its parameters."""
+        return []
 
     def export(self) -> ModelWrapper:
         """A copy of the unpruned model with the trained parameters."""

@@ -7,7 +7,6 @@ can. The layer loses some inputs, so this changes results.
 import numpy as np
 from qonnx.core.datatype import DataType
 from qonnx.core.modelwrapper import ModelWrapper
-from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Samples
@@ -64,7 +63,6 @@ def narrow_exact_layers(
             count = min(config.fit_rows, _ROWS_PER_WEIGHT * len(rows))
             seen = observe(BatchGraph(model), exact, name, 1, samples, count, config.seed)
             refits[layer] = _refitted(layer, seen, rows)
+        keep_channels(model, stream, selection.kept)
         for layer, weights in refits.items():
             layer.set_constant(layer.WEIGHTS, weights)
-            getCustomOp(layer.node).set_nodeattr("MW", len(weights))
-        keep_channels(model, stream, selection.kept)

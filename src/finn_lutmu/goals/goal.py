@@ -1,56 +1,79 @@
-"""What a design uses, and what the user allows it."""
+"""What the user allows a design, and the designs that a search weighs against that."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, field, replace
+
+from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.config import LutmuConfig
-from finn_lutmu.report.limits import budget_of, overruns
-from finn_lutmu.unit.resources import Resources
+from finn_lutmu.design.cost import LUTS_PER_BRAM18, LUTS_PER_DSP, Cost
+from finn_lutmu.report.limits import budget_of
+from finn_lutmu.unit.roms import LUTS_IN_A_BRAM18
+
+_NEARLY_ALL = 0.9  # of a budget of blocks, from where folding moves some to LUTs
 
 
-class Usage(NamedTuple):
-    """The cells of a whole design."""
-
-    lut: int = 0
-    bram18: int = 0
-    dsp: int = 0
-    parameter_bits: int = 0
-    cycles: int = 1  # for a frame
-    lut_outside_units: int = 0  # exact layers and glue, which smaller tables hardly shrink
-    source: str = "estimate"  # or "Yosys"
-    bram18_outside_units: int = 0
-    carry4: int = 0
-
-    @property
-    def area(self) -> int:
-        """In LUTs, with memory blocks and DSPs priced as folding prices them."""
-        return Resources(self.lut, self.bram18, self.dsp, self.carry4).cost
+@dataclass(frozen=True, eq=False)
+class Design:
+    start: str  # the name of the one that it came from
+    model: ModelWrapper
+    cost: Cost
+    source: str = "estimate"  # of the cost; or "Yosys"
+    score: float = 0.0  # in validation
+    drop: float = math.inf
+    margin: float = 0.0  # of the drop, for the validation split's noise
+    stages: tuple[str, ...] = ()  # of training, that led to it
+    fitted: float = 0.0  # the score before those
+    damage: dict[str, float] = field(default_factory=dict)  # by layer, of all cuts so far
 
 
 @dataclass(frozen=True)
 class Goal:
-    budget: dict[str, int]  # by the names of Usage's cells
+    budget: dict[str, int]  # by the names of a `Cost`'s figures
     max_drop: float | None  # in the units of `Grader.drop`
     cycles: int  # that a frame may take
+    minimised: str = "area"  # or "parameter_bits"
 
     @classmethod
     def of(cls, config: LutmuConfig, cycles: int) -> "Goal":
-        return cls(budget_of(vars(config)), config.max_accuracy_drop, cycles)
+        minimised = "parameter_bits" if config.minimise == "bits" else "area"
+        return cls(budget_of(vars(config)), config.max_accuracy_drop, cycles, minimised)
 
-    def fill(self, usage: Usage) -> float:
+    def size(self, cost: Cost) -> int:
+        return int(getattr(cost, self.minimised))
+
+    def within(self, size: float) -> "Goal":
+        most = min(round(size), self.budget.get(self.minimised, math.inf))
+        return replace(self, budget=self.budget | {self.minimised: int(most)})
+
+    def loosened(self, factor: float) -> "Goal":
+        return replace(self, budget={k: round(most * factor) for k, most in self.budget.items()})
+
+    def fill(self, cost: Cost) -> float:
         """The largest share of any limit that a design takes."""
-        shares = [getattr(usage, key) / max(most, 0.5) for key, most in self.budget.items()]
+        shares = [getattr(cost, key) / max(most, 0.5) for key, most in self.budget.items()]
         return max(shares, default=0.0)
 
-    def fits(self, usage: Usage) -> bool:
-        return usage.cycles <= self.cycles and self.fill(usage) <= 1
+    def fits(self, cost: Cost) -> bool:
+        return cost.cycles <= self.cycles and self.fill(cost) <= 1
 
-    def allows(self, drop: float, margin: float) -> bool:
-        return self.max_drop is None or drop + margin <= self.max_drop
+    def allows(self, design: Design) -> bool:
+        return self.max_drop is None or design.drop + design.margin <= self.max_drop
 
-    def overruns(self, usage: Usage) -> list[str]:
-        """Each limit that a design passes, in words."""
-        words = overruns(usage._asdict(), self.budget)
-        if usage.lut_outside_units > self.budget.get("lut", usage.lut_outside_units):
-            words[0] += f", {usage.lut_outside_units:,} of them for exact layers and glue"
-        return words
+    def is_met(self, design: Design) -> bool:
+        return self.fits(design.cost) and self.allows(design)
+
+    def weigh(self, layer: Cost, whole: Cost) -> float:
+        """What cutting a layer gains in such a design. Where LUTs have a budget and blocks one of
+        their own, those are free while there are any to spare.
+        """
+        if self.minimised in self.budget or "lut" not in self.budget:
+            return self.size(layer)
+        size = float(layer.sites)
+        for key, usual, as_luts in (
+            ("bram18", LUTS_PER_BRAM18, LUTS_IN_A_BRAM18),
+            ("dsp", LUTS_PER_DSP, 2 * LUTS_PER_DSP),
+        ):
+            is_short = getattr(whole, key) >= _NEARLY_ALL * self.budget.get(key, 0)
+            size += getattr(layer, key) * (as_luts * is_short if key in self.budget else usual)
+        return size

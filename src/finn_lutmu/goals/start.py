@@ -1,145 +1,154 @@
-"""The layers that a goal replaces, and the dense network that its training starts from."""
+"""Where a search begins: the network as it is, with tables in it, or as built by default."""
 
+import json
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.config import LayerConfig, LutmuConfig, filled_in, options_of_layer, overlay
-from finn_lutmu.data.samples import Dataset
+from finn_lutmu.config import (
+    GOAL_OPTIONS,
+    LutmuConfig,
+    filled_in,
+    options_of_layer,
+    overlay,
+    without,
+)
+from finn_lutmu.finetune.schedules import FineTuning
+from finn_lutmu.finetune.shrinking_twin import ShrinkingTwin
 from finn_lutmu.fitting.network import fit_layers
-from finn_lutmu.fitting.perceptron import FREE_DEPTH, fit_perceptron, is_perceptron
-from finn_lutmu.fitting.plan import LayerPlan, Plan, plan_layers
-from finn_lutmu.goals.goal import Goal
-from finn_lutmu.graph.layers import display_name, find_layer, matrix_layers
-from finn_lutmu.graph.ops.matrix import ExactLayer
-from finn_lutmu.unit.folding import cheapest_folding
-from finn_lutmu.unit.resources import estimate_resources
-from finn_lutmu.unit.shape import UnitShape
+from finn_lutmu.fitting.perceptron import fit_perceptron, is_perceptron
+from finn_lutmu.fitting.plan import LayerPlan, plan_layers
+from finn_lutmu.goals.goal import Design, Goal
+from finn_lutmu.goals.search import WORTH_TRYING, Start
+from finn_lutmu.goals.stages import Stages
+from finn_lutmu.goals.swaps import choose_tables
+from finn_lutmu.graph.layers import TRAINING_RECORD, lookup_nodes
+from finn_lutmu.model_files.fits import stored_fit
+from finn_lutmu.util.progress import say
 
-_MOST_OF_A_BUDGET, _MOST_OF_A_DESIGN = 0.4, 0.5  # that an exact first or last layer may take
-# A table with short codebooks keeps about so many bits, and must then take no more than this share
-# of its exact layer's area to be worth what it loses.
-_LIKELY_BITS, _MOST_OF_A_LAYER = 3, 0.75
-_MOST_TABLE_ROWS = 10_000  # beyond which a start that reads every channel is slow to fit
-_COARSE = LutmuConfig(codebook_length=2**20, tree_depth=1)  # within every limit on a table's size
-
-
-def _replaceable(exact: ModelWrapper, config: LutmuConfig) -> Plan:
-    everything = filled_in(config, layers="all")
-    return plan_layers(exact, overlay(everything, _COARSE))
+_LARGEST_CUT = 5.0  # by which one stage divides the size
+_FURTHER_STAGES = 2  # for a design that ends a little over its budget
+_NO_PROGRESS = 0.99
+_LEAST_FILL = 0.7  # of a budget, below which the default build is no rival
 
 
-def _worth_replacing(
-    exact: ModelWrapper, names: list[str], goal: Goal, areas: dict[str, int]
-) -> list[str]:
-    """A convolutional network's first and last layers are small, and lose most as tables. They stay
-    exact unless that alone would take much of the design.
-    """
-    first, *_, last = (display_name(node) for node in matrix_layers(exact) * 2)
-    most = _MOST_OF_A_DESIGN * sum(areas.values())
-    if "lut" in goal.budget:
-        most = min(most, _MOST_OF_A_BUDGET * goal.budget["lut"])
-    chosen = [name for name in names if name not in (first, last) or areas.get(name, 0) > most]
-    return chosen or [max(names, key=lambda name: areas.get(name, 0))]
+def _fitted(
+    stages: Stages, root: ModelWrapper, config: LutmuConfig, fit: Callable[[], ModelWrapper]
+) -> ModelWrapper:
+    return stored_fit("fit", root, stages.data, config, fit)
 
 
-def _vectors(layer: ExactLayer) -> int:
-    return math.prod(layer.attribute("numInputVectors", [1]))
+@dataclass
+class Shrinking:
+    """Cuts a network while it trains. That is `root`, which may have tables from earlier builds."""
 
+    stages: Stages
+    root: ModelWrapper
 
-def _generous(layer: ExactLayer, config: LutmuConfig, goal: Goal, halvings: int) -> LayerConfig:
-    """Trees that read every channel, so that training can choose which to keep."""
-    name, options = display_name(layer.node), {}
-    depth = filled_in(pins := options_of_layer(config, name)).tree_depth
-    channels = layer.attribute("MW") // layer.window_positions
-    if pins.tree_depth == "auto" and goal.cycles < 2 * _vectors(layer):
-        depth = options["tree_depth"] = FREE_DEPTH
-    if pins.codebook_length == "auto":
-        length = 1 if channels < depth else depth  # a few wide channels each get a tree
-        for _ in range(halvings):
-            if length * layer.input_type.bitwidth() > depth:  # or a tree sees every bit already
-                length = math.ceil(length / 2)
-        while (layer.attribute("MW") // length) << depth > _MOST_TABLE_ROWS:
-            length *= 2
-        options["codebook_length"] = length
-    return LayerConfig(**options)
+    def first(self, goal: Goal) -> ModelWrapper | None:
+        return self.root
 
+    @property
+    def name(self) -> str:
+        return "resumed" if lookup_nodes(self.root) else "exact"
 
-def _sized(
-    exact: ModelWrapper, names: list[str], config: LutmuConfig, goal: Goal, halvings: int
-) -> LutmuConfig:
-    layers = {name: ExactLayer(exact, find_layer(exact, name)) for name in names}
-    overrides = {name: _generous(layer, config, goal, halvings) for name, layer in layers.items()}
-    sized = overlay(config, LutmuConfig(layers=tuple(names), overrides=overrides))
-    return filled_in(sized, tie_split_dims=True)
+    def smallest(self, model: ModelWrapper) -> ModelWrapper:
+        stages = self.stages
+        twin = ShrinkingTwin(model, stages.data.task, stages.config, stages.goal.cycles)
+        twin.cut_all()
+        return twin.export()
 
-
-def _likely_area(layer: ExactLayer, plan: LayerPlan, cycles: int) -> int:
-    shape = UnitShape(
-        inputs=layer.attribute("MW"),
-        outputs=layer.attribute("MH"),
-        codebooks=plan.codebooks,
-        depth=plan.depth,
-        positions=1 if plan.own_values else plan.positions,
-        input_groups=plan.positions,
-        vectors=_vectors(layer),
-        input_bits=layer.input_type.bitwidth(),
-        table_bits=_LIKELY_BITS,
-        accumulator_bits=plan.codebooks.bit_length() + _LIKELY_BITS,
-        output_bits=layer.model.get_tensor_datatype(layer.outputs[0]).bitwidth(),
-        threshold_steps=layer.activation.thresholds.shape[1] if layer.activation else 0,
-    )
-    return estimate_resources(cheapest_folding(shape, cycles)).cost
-
-
-def _still_smaller(exact: ModelWrapper, plan: Plan, goal: Goal, areas: dict[str, int]) -> list[str]:
-    """Short codebooks make large tables, which pay only where they are read often."""
-    shares = {
-        one.name: _likely_area(ExactLayer(exact, find_layer(exact, one.name)), one, goal.cycles)
-        / max(areas.get(one.name, 0), 1)
-        for one in plan.replaced
-    }
-    most = max(_MOST_OF_A_LAYER, min(shares.values()))
-    return [name for name, share in shares.items() if share <= most]
-
-
-@dataclass(frozen=True)
-class Start:
-    plan: Plan
-    config: LutmuConfig
-    is_perceptron: bool
-
-    @classmethod
-    def choose(
-        cls,
-        exact: ModelWrapper,
-        config: LutmuConfig,
-        goal: Goal,
-        areas: dict[str, int],
-        halvings: int = 0,
-    ) -> "Start":
-        """`areas` are those of the exact layers. Codebooks are halved in length so many times, as
-        far as that helps and the options leave it open.
-        """
-        possible = _replaceable(exact, config)
-        names = [plan.name for plan in possible.replaced]
-        perceptron = is_perceptron(
-            exact, [replace(p, options=options_of_layer(config, p.name)) for p in possible.replaced]
+    def _begin(self, goal: Goal) -> Design | None:
+        """Unless no cuts could bring it within the user's limits."""
+        stages = self.stages
+        if (model := self.first(goal)) is None:
+            return None
+        design = (
+            stages.exact_design if model is stages.exact else stages.graded(self.name, model, False)
         )
-        if is_open := not perceptron and config.layers == "auto":
-            names = _worth_replacing(exact, names, goal, areas)
-        sized, reasons = _sized(exact, names, config, goal, halvings), possible.skipped
-        if is_open and halvings and config.minimise == "area":
-            reasons = dict.fromkeys(names, "a table with short codebooks would not pay") | reasons
-            names = _still_smaller(exact, plan_layers(exact, sized), goal, areas)
-            sized = _sized(exact, names, config, goal, halvings)
-        plan = plan_layers(exact, sized)
-        reasons = {name: reasons.get(name, "it is small as it is") for name in plan.skipped}
-        return cls(Plan(plan.replaced, reasons), config if perceptron else sized, perceptron)
+        is_in_reach = stages.goal.fits(design.cost) or stages.goal.fits(
+            stages.measure(self.smallest(model), count=False)[0]
+        )
+        return design if is_in_reach else None
 
-    def fit(self, exact: ModelWrapper, data: Dataset) -> ModelWrapper:
-        """A copy of the exact network with dense, fitted tables."""
-        if self.is_perceptron:
-            return fit_perceptron(exact, self.plan.replaced, data.train, self.config, data.task)
-        return fit_layers(exact, self.plan.replaced, data.train, self.config)
+    def designs(self, goal: Goal, parent: Design | None) -> Iterator[Design]:
+        if (design := parent or self._begin(goal)) is None:
+            return
+        fill = max(1.0, goal.fill(design.cost))
+        count = max(1, math.ceil(math.log(fill, _LARGEST_CUT)))
+        for left in reversed(range(count)):
+            yield (design := self.stages.train(design, goal.loosened(fill ** (left / count))))
+        for _ in range(_FURTHER_STAGES):
+            before, fill = fill, self.stages.goal.fill(design.cost)
+            if 1 < fill < _NO_PROGRESS * before:
+                yield (design := self.stages.train(design, goal))
+
+
+class Tables(Shrinking):
+    """The same, once some of the exact layers are dense tables."""
+
+    name = "tables"
+
+    @cached_property
+    def _replaceable(self) -> list[LayerPlan]:
+        config = self.stages.config
+        # These are within every limit on a table's size.
+        coarse = filled_in(config, layers="all", codebook_length=2**20, tree_depth=1)
+        plans = plan_layers(self.root, coarse, optional=True).replaced
+        return [replace(plan, options=options_of_layer(config, plan.name)) for plan in plans]
+
+    def first(self, goal: Goal) -> ModelWrapper | None:
+        stages, root, plans = self.stages, self.root, self._replaceable
+        data, config = stages.data, stages.config
+        if plans and not lookup_nodes(root) and is_perceptron(root, plans):
+            return _fitted(
+                stages,
+                root,
+                config,
+                lambda: fit_perceptron(root, plans, data.train, config, data.task),
+            )
+        names, whole = [plan.name for plan in plans], stages.measure(root, count=False)[0]
+        sizes = choose_tables(root, names, data.task, config, goal, stages.constraints, whole)
+        if not sizes:
+            say("No table would pay at this frame rate and size.")
+            return None
+        say(f"Trying tables in {', '.join(sizes)}.")
+        sized = overlay(config, LutmuConfig(layers=tuple(sizes), overrides=sizes))
+        sized = filled_in(sized, tie_split_dims=True)
+        plans = plan_layers(root, sized).replaced
+        return _fitted(stages, root, sized, lambda: fit_layers(root, plans, data.train, sized))
+
+
+@dataclass
+class DefaultBuild:
+    """What the same options build without a goal, where that could be the best."""
+
+    stages: Stages
+
+    def designs(self, goal: Goal, parent: Design | None) -> Iterator[Design]:
+        stages, backend = self.stages, LutmuConfig(backend=self.stages.config.backend)
+        config = overlay(without(stages.config, *GOAL_OPTIONS), backend)
+        exact, data = stages.exact, stages.data
+        if parent or not (plans := plan_layers(exact, config, optional=True).replaced):
+            return
+        model = _fitted(stages, exact, config, lambda: fit_layers(exact, plans, data.train, config))
+        fill = goal.fill(stages.measure(model, count=False)[0])
+        if fill > 1 / WORTH_TRYING or (goal.max_drop is None and fill < _LEAST_FILL):
+            return
+        if config.epochs:
+            model, record = FineTuning(exact, data, config).run(model)
+            model.set_metadata_prop(TRAINING_RECORD, json.dumps(record))
+        yield stages.announced("default", stages.graded("default", model))
+
+
+def starts_for(stages: Stages, root: ModelWrapper) -> list[Start]:
+    """Exact layers come first, so that the search holds all the designs of `layers: none`."""
+    layers, as_it_is, tables = stages.config.layers, Shrinking(stages, root), Tables(stages, root)
+    if lookup_nodes(root):
+        return [as_it_is, tables] if layers == "auto" else [as_it_is]
+    if layers == "none":
+        return [as_it_is]
+    return [as_it_is] * (layers == "auto") + [tables, DefaultBuild(stages)]

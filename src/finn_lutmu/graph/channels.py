@@ -13,6 +13,7 @@ from finn_lutmu.graph.ops import describe
 from finn_lutmu.graph.ops.base import Flow, Op, Selection
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer
 from finn_lutmu.graph.ops.structural import Concat
+from finn_lutmu.graph.rewriter import set_attributes
 
 
 @dataclass(eq=False)
@@ -104,6 +105,11 @@ def select_channels(
 
 
 def keep_channels(model: ModelWrapper, stream: Stream, kept: np.ndarray) -> None:
+    """Exact layers lose their weights for the others."""
+    for layer in stream.exact_readers:
+        rows = Selection(kept, stream.channels).along(layer.attribute("MW"))
+        layer.set_constant(layer.WEIGHTS, layer.constant(layer.WEIGHTS)[rows])
+        set_attributes(layer.node, MW=len(rows))
     read = [reader.unit.trees.split_dims % stream.channels for reader in stream.lookups]
     select_channels(model, stream, kept, [np.searchsorted(kept, dims) for dims in read])
 

@@ -8,7 +8,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu import finn_compat
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
-from finn_lutmu.finetune.schedules import choose_augmentation, choose_loss
+from finn_lutmu.finetune.driver import choose_augmentation, choose_loss
 from finn_lutmu.graph.layers import DATA_RECORD, drop_metadata
 from finn_lutmu.importing.normalise import normalised
 from finn_lutmu.model_files.onnx_files import save_model

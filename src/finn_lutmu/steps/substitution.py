@@ -5,13 +5,21 @@ from typing import Any
 
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.config import LutmuConfig, has_goal, with_checkpoints
+from finn_lutmu.config import LutmuConfig, filled_in, has_goal, with_checkpoints
 from finn_lutmu.finetune.twin import trainable_ops
 from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import DATA_RECORD, GOAL_RECORD, drop_metadata, lookup_nodes
 from finn_lutmu.model_files.onnx_files import save_model
-from finn_lutmu.steps import float_models, limits, sources, trial_build, user_files, verification
+from finn_lutmu.steps import (
+    float_models,
+    goals,
+    limits,
+    sources,
+    trial_build,
+    user_files,
+    verification,
+)
 from finn_lutmu.steps.context import (
     earlier_network,
     exact_network,
@@ -21,7 +29,6 @@ from finn_lutmu.steps.context import (
 )
 from finn_lutmu.steps.conversion import choose_conversion
 from finn_lutmu.steps.dry_run import dry_run
-from finn_lutmu.steps.goals import GoalBuild
 from finn_lutmu.steps.preparation import match_data
 from finn_lutmu.steps.wrapper import build_step
 from finn_lutmu.tasks.datasets import dataset_for
@@ -40,28 +47,23 @@ def _substituted(exact: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWra
     data = dataset_for(exact, config) if matched else match_data(exact, config)
     sources.check_against_source(exact, data, cfg)
     user_files.note_origins(exact)
-    if has_goal(config):  # its plan prices the exact network, with the user's files
-        save_model(exact, folder.exact_network)
-    goal = GoalBuild(exact, data, config, cfg) if has_goal(config) else None
-    plan = goal.plan if goal else plan_layers(exact, config, optional=not is_command(cfg))
+    # A goal chooses its tables later. The dry run tries every layer as a small one.
+    planned = filled_in(config, layers="all", codebook_length=32) if has_goal(config) else config
+    plan = plan_layers(exact, planned, optional=has_goal(config) or not is_command(cfg))
     note_layers(exact, plan)
     save_model(exact, folder.exact_network)
     verification.check_setup(dry_run(exact, plan, cfg, config), cfg)
-    if not (plan.replaced or config.exact):
+    if has_goal(config) or config.exact or config.layers == "none":
+        return exact
+    if not plan.replaced:
         reasons = "; ".join(f"{name}: {reason}" for name, reason in plan.skipped.items())
         warn(f"no layer is replaced, so this is FINN's own design ({reasons}).")
-    if not plan.replaced:
         return exact
 
     def fit() -> ModelWrapper:
-        if goal:
-            return goal.start()
         return substitute(copy.deepcopy(exact), plan, data.train, config).cleanup()
 
-    network = sources.fit_once(exact, data, config, folder, fit)
-    if goal:
-        goal.check_reach(network)
-    return network
+    return sources.fit_once(exact, data, config, folder, fit)
 
 
 @build_step
@@ -69,7 +71,7 @@ def step_lutmu_substitute(model: ModelWrapper, cfg: Any, config: LutmuConfig) ->
     """After step_convert_to_hw: check the conversion, make a dry run, and fit the LUT-MUs.
 
     Returns:
-        The network with LUT-MUs in place of the chosen MVAUs.
+        The network with LUT-MUs in place of the chosen MVAUs. A goal chooses them in the next step.
 
     Raises:
         LutmuError: if the converted graph is not the source, a later step would fail on it, an
@@ -77,13 +79,7 @@ def step_lutmu_substitute(model: ModelWrapper, cfg: Any, config: LutmuConfig) ->
     """
     choose_conversion(model, cfg, config, "step_lutmu_substitute")
     folder, model = folder_of(cfg), settle_converted(model, stays_as_finn(model, cfg))
-    if sources.is_resumed(model) and (lookup_nodes(model) or not has_goal(config)):
-        network = model
-        if has_goal(config):
-            exact = earlier_network(folder.exact_network)
-            GoalBuild(exact, dataset_for(model, config), config, cfg).check_reach(network)
-    else:
-        network = _substituted(model, cfg, config)
+    network = model if sources.is_resumed(model) else _substituted(model, cfg, config)
     if (
         cfg.folding_config_file
         or config.frame_size
@@ -94,7 +90,9 @@ def step_lutmu_substitute(model: ModelWrapper, cfg: Any, config: LutmuConfig) ->
     ):
         # A folding that does not divide the pruned layers should fail now, not after the training.
         trial_build.as_built(apply_exact_passes(network, config), cfg, config)
-    if not has_goal(config):
+    if has_goal(config):
+        goals.check_reach(network, cfg, config)
+    else:
         limits.check_before_training(network, cfg, config)
     save_model(network, folder.current_network)
     return network
@@ -128,8 +126,7 @@ def step_lutmu_finetune(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> M
     config = with_checkpoints(config, folder.checkpoints)
     drop_metadata(model, GOAL_RECORD)  # that of an earlier build, at its own frame rate
     if has_goal(config):
-        goal = GoalBuild(exact, dataset_for(model, config), config, cfg)
-        model = goal.train(model, sources.reference_for(model, folder), sources.is_resumed(model))
+        model = goals.search(model, cfg, config)
     elif (teacher := float_models.teacher_for(model, config, folder)) or _trains(
         model, cfg, config
     ):

@@ -1,4 +1,4 @@
-"""Random shifts and mirror images, and new rows for a table of features."""
+"""Random shifts and mirror images."""
 
 import math
 from dataclasses import dataclass
@@ -7,20 +7,11 @@ import numpy as np
 
 from finn_lutmu.data.samples import Samples
 
-_SWAPPED_SHARE = 0.3
-
 
 def image_shape(samples: Samples) -> tuple[int, int, int, int] | None:
     """Flat samples count as square grey images here, as the user has asked to shift them."""
     side = math.isqrt(size := math.prod(samples.shape))
     return samples.image_shape or ((1, side, side, 1) if side * side == size else None)
-
-
-def recombined(x: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """(rows, columns) in which some values come from another row of the same column."""
-    swapped = random.random(x.shape) < _SWAPPED_SHARE
-    rows = np.where(swapped, random.integers(len(x), size=x.shape), np.arange(len(x))[:, None])
-    return np.take_along_axis(x, rows, axis=0)
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,8 @@ from numba import njit
 from torch import Tensor
 from torch.nn import functional
 
-from finn_lutmu.kernels.max_pool import Pooled, can_pool
-
 EPSILON = 1e-3
-_MOMENTUM = 0.1
+MOMENTUM = 0.1
 # The kernels are vectorised along the channels. With few channels, several rows are viewed as one
 # of at least this length, and the values for each channel are repeated to match.
 _LONG_ROW = 256
@@ -31,6 +29,7 @@ class Stairs(NamedTuple):
     epsilon: float = EPSILON  # added to the variance
     lowest: int = 0  # the value of level 0, in steps
     frozen: bool = False  # it normalises with the running statistics, and leaves them as they are
+    momentum: float = MOMENTUM
 
     @property
     def window(self) -> tuple[float, float]:
@@ -101,16 +100,36 @@ def _repeated(by_channel: np.ndarray, long: np.ndarray) -> np.ndarray:
     return np.tile(by_channel, long.shape[1] // by_channel.shape[-1])
 
 
-def _statistics(long: np.ndarray, running: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
+def _statistics(
+    long: np.ndarray, running: list[Tensor], momentum: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Each channel's mean and variance. The running ones move towards them."""
     centre, sums = running[0].numpy(), np.zeros((2, long.shape[1]), np.float32)
     rows = long.size // len(centre)
     _moments(long, _repeated(centre, long), sums)
     shift, square = sums.reshape(2, -1, len(centre)).sum(1) / np.float32(rows)
     mean, variance = centre + shift, np.maximum(square - shift**2, 0)
-    running[0].lerp_(torch.from_numpy(mean), _MOMENTUM)
-    running[1].lerp_(torch.from_numpy(variance) * (rows / (rows - 1)), _MOMENTUM)
+    running[0].lerp_(torch.from_numpy(mean), momentum)
+    running[1].lerp_(torch.from_numpy(variance) * (rows / (rows - 1)), momentum)
     return mean, variance
+
+
+class _Pooled:
+    """The `values` of an image's maxima, or of its minima in the channels whose sign is -1."""
+
+    def __init__(self, image: Tensor, side: int, signs: Tensor) -> None:
+        planes = (image * signs if signs.min() < 0 else image).movedim(3, 1)
+        maxima, self._places = functional.max_pool2d(planes, side, return_indices=True)
+        self.values = (maxima.movedim(1, 3) * signs).contiguous()
+        self._side, self._size = side, list(planes.shape[2:])
+
+    def spread(self, gradient: Tensor) -> Tensor:
+        """The gradient of the image, from that of the values."""
+        planes = gradient.movedim(3, 1)
+        spread = functional.max_unpool2d(
+            planes, self._places, [self._side] * 2, output_size=self._size
+        )
+        return spread.movedim(1, 3).contiguous()
 
 
 class _Fused(torch.autograd.Function):
@@ -128,11 +147,13 @@ class _Fused(torch.autograd.Function):
         x = x.contiguous()
         long, context.frozen = _in_long_rows(x), stairs.frozen
         mean, variance = (
-            (t.numpy() for t in running) if stairs.frozen else _statistics(long, running)
+            (t.numpy() for t in running)
+            if stairs.frozen
+            else _statistics(long, running, stairs.momentum)
         )
         sharpness = 1 / np.sqrt(variance + np.float32(stairs.epsilon))
         line = np.stack([mean, gain.detach().numpy() * sharpness, bias.detach().numpy()])
-        pooled = Pooled(x, pool, np.copysign(np.float32(1), line[1])) if pool > 1 else None
+        pooled = _Pooled(x, pool, torch.ones(()).copysign(gain)) if pool > 1 else None
         counts = torch.empty_like(pooled.values if pooled else x)
         counted = _in_long_rows(pooled.values) if pooled else long
         numbers = np.array([stairs.steps, *stairs.window, stairs.lowest, step.item()], np.float32)
@@ -169,7 +190,7 @@ def count_levels_in_torch(
     rows, (mean, variance) = x.flatten(0, -2), running
     live = len(rows) > 1 and not stairs.frozen
     levels = functional.batch_norm(
-        rows, mean, variance, gain, bias, live, _MOMENTUM, stairs.epsilon
+        rows, mean, variance, gain, bias, live, stairs.momentum, stairs.epsilon
     ).view(x.shape)
     if pool > 1:
         levels = functional.max_pool2d(levels.permute(0, 3, 1, 2), pool).permute(0, 2, 3, 1)
@@ -192,7 +213,7 @@ def count_levels(
     `running` holds the running mean and variance, which are moved towards this batch's. The result
     is in units of `step`. With `pool`, x is an image, and squares of that side give their maximum.
     """
-    fused = x.is_cpu and x.numel() > x.shape[-1] and (pool == 1 or can_pool(x, pool))
+    fused = x.is_cpu and x.numel() > x.shape[-1]
     step = x.new_ones(()) if step is None else step
     count = _Fused.apply if fused else count_levels_in_torch
     return count(x, gain, bias, running, stairs, step, pool)

@@ -1,0 +1,177 @@
+"""What exact layers and tables have in common while a search cuts them.
+
+A cut's *damage* is -log of the share that is left of the variance that a layer passes on. So the
+damages of several cuts add up, within a layer and across layers.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from finn_lutmu.design.form import Form
+from finn_lutmu.finetune.integers import Integers
+from finn_lutmu.finetune.layers import TwinLayer, exported
+from finn_lutmu.graph.forms import form_of
+from finn_lutmu.graph.layers import display_name
+from finn_lutmu.graph.ops.matrix import MatrixOp
+from finn_lutmu.graph.windows import Value, Windows, unfolded
+
+MEMORY = 0.8  # of the running statistics, from one observed batch to the next
+THINNINGS = 0.85 ** np.arange(25)  # the shares of its weights or reads that a layer may keep
+_OBSERVED_ROWS = 2048
+Forms = dict[str, Any]  # an ExactForm or a TableForm for each layer
+
+
+class Cut(NamedTuple):
+    damage: float
+    changes: dict[str, Callable[[Any], Form]]  # to the form of each layer that it touches
+
+
+def setting(**fields: Any) -> Callable[..., Form]:
+    return partial(replace, **fields)
+
+
+class Part(Protocol):
+    """Something of which a network can have less: a layer's own size, or a stream's."""
+
+    def cuts(self) -> list[Cut]:
+        """All that it could be cut down to. The first leaves it as it is."""
+
+    def cut_to(self, forms: Forms) -> None: ...
+
+
+def damage_of(lost_share: float) -> float:
+    return -math.log(max(1 - lost_share, 1e-3))
+
+
+def rounding_damage(levels: float) -> float:
+    """Of rounding a bell curve to so many levels. The formula is fitted to Max's tables of 1960."""
+    return damage_of(1.35 * levels**-1.76)
+
+
+def best_spread(levels: int) -> float:
+    """The root mean square, on the scale from -1 to 1, at which that rounding loses least."""
+    return 1 / (1.25 + 0.36 * math.log2(levels))
+
+
+class ShrinkingIntegers(Integers):
+    """Weights or entries whose width can be cut, with the reals kept. The last axis is outputs."""
+
+    bits: Tensor
+    live: Tensor  # 1 where the column reads the row: a weight, or all leaves of a codebook
+
+    def __init__(self, values: np.ndarray, lowest: float, highest: float, bits: int) -> None:
+        super().__init__(values, lowest, highest)
+        self.register_buffer("bits", torch.tensor(bits))
+        self.register_buffer(
+            "live", torch.ones_like(self.latent[:, :1] if values.ndim > 2 else self.latent)
+        )
+
+    @torch.no_grad()
+    def rescale(self, levels: int, counted: Tensor, share: float) -> None:
+        """Take each column this share of the way to the best spread, in the `counted` values."""
+        counted = counted.expand_as(self.latent).flatten(0, -2)
+        squares = (self.latent.square().flatten(0, -2) * counted).sum(0)
+        wanted = best_spread(levels) ** 2 * counted.sum(0)
+        self.latent.mul_(((wanted + 1e-6) / (squares + 1e-6)) ** (share / 2)).clamp_(-1, 1)
+
+
+class ShrinkingLayer(TwinLayer):
+    """A matrix layer as a `Part`. Its *rows* are an exact layer's inputs, or a table's codebooks.
+
+    While `observing`, it gathers the statistics from which the importance of its parts follows.
+    """
+
+    inputs: Tensor  # 1 for each input that its stream still carries
+    columns: Tensor  # 1 for each output that is still read
+    sensitivity: Tensor  # (outputs,): the loss that noise as large as a column's own would add
+
+    def _begin(self, op: MatrixOp) -> None:
+        self.op, self.name, self.first_form = op, display_name(op.node), form_of(op)
+        self.input_bits, self.observing = self.first_form.input_bits, False
+        self.register_buffer("inputs", torch.ones(self.first_form.inputs))
+        self.register_buffer("columns", torch.ones(self.first_form.outputs))
+        self.register_buffer("sensitivity", torch.full_like(self.columns, 1e-6))
+
+    @property
+    def input_dims(self) -> np.ndarray:
+        """(rows, inputs of a row): what each row reads."""
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> np.ndarray:
+        """A mask of those that are left."""
+        raise NotImplementedError
+
+    def variances(self) -> Tensor:
+        """(rows, outputs): what each row adds to the variance of each sum."""
+        raise NotImplementedError
+
+    def statistics(self) -> list[Tensor]:
+        """Those that observing changes."""
+        raise NotImplementedError
+
+    def _observe(self, vectors: Tensor) -> None:
+        raise NotImplementedError
+
+    def cuts(self) -> list[Cut]:
+        raise NotImplementedError
+
+    def cut_to(self, forms: Forms) -> None:
+        raise NotImplementedError
+
+    def tend(self) -> None:
+        """Called every few steps, until the last part of a stage lets the layer settle."""
+
+    def rewire_from(self, writers: list["ShrinkingLayer"]) -> None:
+        """Called after each round of cuts, with the layers that give its inputs."""
+
+    def form(self) -> Any:
+        form = replace(self.first_form, input_bits=self.input_bits, inputs=int(self.inputs.sum()))
+        if self.activation:
+            bits = form.output_bits - self.activation.dropped_bits
+            form = replace(form, output_bits=bits, threshold_steps=self.activation.steps)
+        return replace(form, outputs=int(self.columns.sum()))
+
+    def with_fewer_inputs(self, inputs: int, rows: int) -> Callable[[Any], Form]:
+        return setting(inputs=inputs)
+
+    def keep_inputs(self, mask: np.ndarray) -> None:
+        self.inputs *= self.inputs.new_tensor(mask)
+
+    def keep_columns(self, mask: np.ndarray) -> None:
+        self.columns *= self.columns.new_tensor(mask)
+
+    @torch.no_grad()
+    def importance(self, variances: Tensor | None = None) -> np.ndarray:
+        """(rows, outputs): their shares of what the layer passes on, which add up to 1."""
+        now, weights = self.variances(), self.sensitivity * self.columns
+        weights = weights / weights.sum().clamp(min=1e-30) / now.sum(0).clamp(min=1e-12)
+        return exported((now if variances is None else variances) * weights)
+
+    def thinning_damages(self, live: np.ndarray) -> np.ndarray:
+        """For each of the `THINNINGS` of these, if the least important go."""
+        lost = np.append(0, np.sort(self.importance()[live]).cumsum())
+        dropped = np.minimum((1 - THINNINGS) * live.sum(), max(live.sum() - 1, 0)).astype(int)
+        return np.array([damage_of(share) for share in lost[dropped]])
+
+    def _observed(self, x: Value, sums: Tensor) -> Tensor:
+        if not (self.observing and sums.requires_grad):
+            return sums
+        x = self.op.as_vectors(x)
+        if isinstance(x, Windows):
+            x = x.over(x.image[: max(1, _OBSERVED_ROWS // x.image[0, ..., 0].numel())])
+        self._observe(unfolded(x).detach().flatten(0, -2)[:_OBSERVED_ROWS])
+        variances = sums.detach().flatten(0, -2).var(0, correction=0)
+        sums.register_hook(lambda gradient: self._note_gradient(gradient, variances))
+        return sums
+
+    def _note_gradient(self, gradient: Tensor, variances: Tensor) -> None:
+        squares = gradient.flatten(0, -2).square().sum(0) * variances
+        self.sensitivity.mul_(MEMORY).add_(squares / squares.sum().clamp(min=1e-30))

@@ -1,0 +1,64 @@
+"""A goal from end to end: what is refused before any training, and the network that is built."""
+
+import copy
+import json
+
+from qonnx.core.modelwrapper import ModelWrapper
+
+from finn_lutmu.estimate.designs import Estimate
+from finn_lutmu.finetune.driver import choose_loss
+from finn_lutmu.goals.record import goal_record
+from finn_lutmu.goals.search import Search
+from finn_lutmu.goals.stages import Stages
+from finn_lutmu.goals.start import Shrinking, starts_for
+from finn_lutmu.graph.layers import (
+    GOAL_RECORD,
+    TRAINING_RECORD,
+    lookup_nodes,
+    matrix_layers,
+    read_note,
+    write_notes,
+)
+from finn_lutmu.tasks.held_out import record_split
+from finn_lutmu.training.precision import training_on
+from finn_lutmu.util.progress import quiet
+
+
+def out_of_reach(stages: Stages, root: ModelWrapper) -> Estimate | None:
+    """The smallest design that there could be, if even that misses the budget or the frame rate."""
+    goal, misses = stages.goal, []
+    if goal.fits(stages.measure(stages.exact, count=False)[0]):
+        return None
+    for start in starts_for(stages, root):
+        if not isinstance(start, Shrinking):
+            continue
+        with quiet():
+            model = start.first(goal)
+        if model is not None:
+            misses.append(stages.estimate(model := start.smallest(model)))
+            if goal.fits(misses[-1].total) or goal.fits(stages.measure(model)[0]):
+                return None
+    return min(misses or [stages.estimate(root)], key=lambda miss: goal.fill(miss.total))
+
+
+def best_network(stages: Stages, root: ModelWrapper) -> ModelWrapper:
+    """That of the design which meets the goal, or of the nearest. Its metadata says which."""
+    config, exact = stages.config, stages.exact_design
+    search = Search(stages.goal, exact, config.trials)
+    if lookup_nodes(root):
+        search.designs.append(stages.graded("resumed", root))
+    with training_on(config.device):
+        pick = search.run(starts_for(stages, root))
+    assert pick is not None
+    model = copy.deepcopy(pick.model)
+    for node in matrix_layers(model):
+        if node.domain and node not in lookup_nodes(model) and not read_note(node, "reason"):
+            write_notes(node, reason="it meets the goal best as an exact layer")
+    record = goal_record(search, pick, exact, stages.driver.grader)
+    model.set_metadata_prop(GOAL_RECORD, json.dumps(record))
+    if pick.stages:
+        loss = choose_loss(config, stages.data, has_teacher=True)
+        record = stages.driver.record("goal", loss, pick.fitted, pick.score, pick.stages)
+        model.set_metadata_prop(TRAINING_RECORD, json.dumps(record))
+    record_split(model, stages.data)
+    return model
