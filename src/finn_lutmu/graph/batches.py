@@ -10,6 +10,7 @@ from torch import Tensor
 
 from finn_lutmu.graph.ops import describe
 from finn_lutmu.graph.ops.base import Op
+from finn_lutmu.graph.ops.spatial import WindowGenerator
 from finn_lutmu.graph.windows import Value, unfolded
 
 _BATCH_ELEMENTS = 2**21  # in the largest tensor: enough to hide Python, small enough to cache
@@ -34,8 +35,10 @@ class BatchGraph:
         self.input = input_name(model)
         self.output = model.graph.output[0].name
         tensors = [self.input, *(name for op in self.ops for name in op.outputs)]
-        largest = max(np.prod(model.get_tensor_shape(name)) for name in tensors)
-        fewest = 4 if largest < _HUGE_ELEMENTS else 1
+        sizes = {name: np.prod(model.get_tensor_shape(name)) for name in tensors}
+        fewest = 4 if max(sizes.values()) < _HUGE_ELEMENTS else 1
+        windows = {op.outputs[0] for op in self.ops if isinstance(op, WindowGenerator)}
+        largest = max(sizes[name] for name in sizes.keys() - windows)  # those are only views
         self.batch_size = int(np.clip(_BATCH_ELEMENTS // largest, fewest, 512))
 
     def producer(self, tensor: str) -> Op | None:
