@@ -20,7 +20,6 @@ from finn_lutmu.data.read import read_data
 from finn_lutmu.data.samples import Dataset, prepare
 from finn_lutmu.finn_compat import MAX_STREAM_BITS
 from finn_lutmu.fitting.growing import grow
-from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import DATA_RECORD
 from finn_lutmu.model_files.onnx_files import save_model
 from finn_lutmu.model_files.trainable import Trainable
@@ -125,7 +124,7 @@ def save_trees(config: LutmuConfig, path: str | os.PathLike[str]) -> None:
         say("The targets are a few numbers, so they are taken for classes. If not: --task values.")
     with quiet():
         data = dataset_for(blank, overlay(LutmuConfig(input_scale=1), config), announce=True)
-    check_rate_can_be_set(BatchGraph(blank), data, config)
+    check_rate_can_be_set(blank, data, config)
     if not (front := grow(blank, data, config)):
         budget = "" if config.max_lut is None else f" within {config.max_lut:,} LUTs"
         raise LutmuError(f"no tree{budget} learns anything from {data.name}. Check its columns.")

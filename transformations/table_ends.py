@@ -51,12 +51,12 @@ def with_table_port(model: ModelWrapper, data: Dataset) -> ModelWrapper:
     return model.transform(RemoveUnusedTensors(), make_deepcopy=False)
 
 
-def check_rate_can_be_set(graph: BatchGraph, data: Dataset, config: LutmuConfig) -> None:
+def check_rate_can_be_set(model: ModelWrapper, data: Dataset, config: LutmuConfig) -> None:
     if config.positive_class is not None:
         detection.positive_class(data, config)
     if config.max_false_positive_rate is None:
         return
-    detection.allowed_alarms(data, config, class_count(graph))
+    detection.allowed_alarms(data, config, class_count(graph := BatchGraph(model)))
     if (readout := readout_of(graph, graph.output)) and readout.gives_classes:
         raise LutmuError(
             "max_false_positive_rate needs scores, and the model gives only the class. Export it "

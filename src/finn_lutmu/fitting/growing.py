@@ -39,14 +39,18 @@ _MOST_LUTS = 10_000  # where there is no budget
 _MOST_FEATURES = 256  # of a network's input. Wider ones are signals, which perceptrons do better
 
 
-def can_grow(exact: ModelWrapper, data: Dataset) -> bool:
-    """Whether the network takes a row of features, and gives one row of scores or values."""
+def can_grow(exact: ModelWrapper, data: Dataset, config: LutmuConfig) -> bool:
+    """Whether the network takes a row of features and gives one row of scores or values, and no
+    option holds on to its layers.
+    """
+    is_open = config.layers in ("auto", "all") and not (config.overrides or config.codebooks)
+    is_open &= config.codebook_length == "auto" and not (config.S or config.E)
     graph = BatchGraph(exact)
     (scores, *others), shape = task_tensors(graph, data.task), data.train.shape
     is_row = len(shape) == 1 and shape[0] <= _MOST_FEATURES and not data.train.image_shape
     gives_row = not others and len(exact.get_tensor_shape(scores)) == 2
     is_quantised = exact.get_tensor_datatype(scores).bitwidth() <= 2
-    return is_grown(exact) or (is_row and gives_row and not is_quantised)
+    return is_grown(exact) or (is_open and is_row and gives_row and not is_quantised)
 
 
 @dataclass(frozen=True)
