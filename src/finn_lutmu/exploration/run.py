@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from finn_lutmu.build import Target, build, claim
-from finn_lutmu.config import LutmuConfig, overlay, with_checkpoints, without
+from finn_lutmu.config import LutmuConfig, overlay, with_checkpoints
 from finn_lutmu.exploration import results
 from finn_lutmu.exploration.results import Exploration
 from finn_lutmu.model_files.onnx_files import load_model
@@ -46,8 +46,7 @@ def explore(
         target_fps, part, clock_mhz: The frame rate to reach, and on what.
         max_lut, max_bram18, max_dsp: The budget. By default, what the part has.
         minimise: "area", which counts memory blocks and DSPs in LUTs, or "bits" of parameters.
-        replace_all: Whether to replace all layers or none. The exact design
-            stays a candidate.
+        replace_all: Makes `layers` default to "all". The exact design stays a candidate.
         trials: The most designs to train from the first that loses too much accuracy on.
 
     Returns:
@@ -68,8 +67,6 @@ def explore(
     config = overlay(config, _defaults(config, part))
     if replace_all:
         config = overlay(LutmuConfig(layers="all"), config)
-    elif config.layers == "all":
-        config = without(config, "layers")
 
     source = Path(model)
     folder = Path("out", f"{source.stem}-explore") if out is None else Path(out)

@@ -34,7 +34,7 @@ def add_commands(commands: Any) -> None:
     add = explore.add_argument
     add("model", type=Path, metavar="MODEL.onnx", help="a quantised ONNX model")
     _add_target(add, "out/NAME-explore")
-    add("--replace-all", action="store_true", help="keep none of --layers exact")
+    add("--replace-all", action="store_true", help="make --layers default to all")
     add_options(explore)
 
 
