@@ -16,6 +16,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.options import Measured, Options
+from finn_lutmu.data.embedded import write_embedded_digits
 from finn_lutmu.data.images import Resizing
 from finn_lutmu.data.read import read_data
 from finn_lutmu.data.samples import prepare
@@ -40,6 +41,7 @@ _COMMANDS = {
     "compact SFC: verify again": "verify sfc",
     "compact SFC: first RTL predict after that": None,
     "compact SFC: report": "report sfc",
+    "compact SFC: eval of 1,000 digits": "eval sfc/lutmu_model.onnx --data digits.npz",
     "compact ResNet-9: build": "build resnet9 --trained --preset compact --out resnet9",
     "compact ResNet-9: report": "report resnet9",
 }
@@ -48,6 +50,7 @@ _COMMANDS = {
 def _waiting(commands: dict[str, str | None]) -> Iterator[tuple[str, str]]:
     with tempfile.TemporaryDirectory() as folder:
         settings = {"XDG_CACHE_HOME": folder, "OMP_NUM_THREADS": "1"}
+        write_embedded_digits(Path(folder, "digits.npz"))
 
         def python(*words: str) -> bytes:
             command, environment = [sys.executable, *words], os.environ | settings
