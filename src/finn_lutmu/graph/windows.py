@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from finn_lutmu.kernels.byte_convolution import Geometry, convolve_bytes
-from finn_lutmu.kernels.max_pool import can_pool, max_pool
 
 _BAND_ELEMENTS = 2**24
 
@@ -65,10 +64,6 @@ class Windows:
         return product.permute(0, 2, 3, 1)
 
     def maximum(self) -> Tensor:
-        side = self.kernel[0]
-        tiles = self.kernel == self.stride == (side, side) and self.dilation == (1, 1)
-        if tiles and can_pool(self.image, side):
-            return max_pool(self.image, side)
         planes = self.image.permute(0, 3, 1, 2)
         pooled = functional.max_pool2d(planes, self.kernel, self.stride, 0, self.dilation)
         return pooled.permute(0, 2, 3, 1)

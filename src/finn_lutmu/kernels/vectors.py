@@ -195,16 +195,6 @@ def permuted(typing: Any, vector: Any, places: Any) -> Any:
 
 
 @intrinsic
-def where_greater(typing: Any, first: Any, second: Any, chosen: Any, otherwise: Any) -> Any:
-    """`np.where(first > second, chosen, otherwise)`, where the first two are floats."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
-
-    return chosen(first, first, chosen, chosen), generate
-
-
-@intrinsic
 def magnitude(typing: Any, vector: Any) -> Any:
     """Of a float32 vector."""
 
