@@ -45,10 +45,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _convert(command: str, source: Path, target: Path) -> None:
+    from finn_lutmu.building.sources import forget_build
     from finn_lutmu.model_files.onnx_files import load_model
     from finn_lutmu.model_files.packing import pack, unpack
     from finn_lutmu.model_files.trainable import Trainable
-    from finn_lutmu.steps.sources import forget_build
     from finn_lutmu.util.atomic import save_bytes
 
     if command == "pack":

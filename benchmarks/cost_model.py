@@ -1,9 +1,7 @@
-"""Fits the prices of the cost model to Yosys on small random stages, and checks it on others.
-
-The fitted prices are those for LUTS_PER_PART in unit/resources.py.
-"""
+"""Fits the prices in unit/resources.py to Yosys on random stages, and checks them on others."""
 
 from collections.abc import Callable, Iterator
+from itertools import compress
 from random import Random
 from typing import Any
 
@@ -17,13 +15,23 @@ from finn_lutmu.accelerator.stage import Stage, Stream
 from finn_lutmu.accelerator.taps import Pairs, Taps
 from finn_lutmu.accelerator.windows import Window
 from finn_lutmu.graph.axes import Axis
+from finn_lutmu.unit import resources
 from finn_lutmu.unit.definition import Activation
-from finn_lutmu.unit.resources import LUTS_PER_PART, priced
+from finn_lutmu.unit.resources import Parts, cost_of
 
 Pick = Callable[..., Any]
 DATAPATHS = "amd", "amd", "amd", "portable"
 HELD_OUT = 3  # every third stage of each kind is left out of the fit
-PULL = 0.15  # of each price towards 1, which keeps those of rare parts sensible
+PULL = 0.15  # of each price towards its prior, which keeps those of rare parts sensible
+SMALL = 50  # cells, below which a stage's relative error counts for less
+# For each kind of cell: the part that counts it as such, the prices of others, and their prior.
+PRICES = {
+    "lut": ("cells", resources.LUTS_PER_PART, 1),
+    "ff": ("ff", resources.FFS_PER_PART, 1),
+    "carry4": ("carry4", resources.CARRY4_PER_PART, 0.25),
+}
+GROUPS = {"unit": "LUT-MUs", "exact": "folded exact layers", "constants": "constant weights"}
+GROUPS |= {"thresholding": "thresholds"}
 
 
 def _unit(pick: Pick) -> Stage:
@@ -126,36 +134,51 @@ KINDS |= dict.fromkeys((_argmax, _split, _merge, _addition, _pairs, _fifo), 6)
 
 
 def random_stages() -> Iterator[tuple[str, bool, Stage]]:
-    """Each with its name, and whether it is held out."""
+    """Each with its kind, and whether it is held out. No two are alike."""
     for make, count in KINDS.items():
-        random = Random(0)
-        for place in range(1, count + 1):
-            stage = make(lambda *choices, random=random: random.choice(choices))
-            yield f"{make.__name__[1:]} {place}", place % HELD_OUT == 0, stage
+        random, stages = Random(0), {}
+        for _ in range(count):
+            picks: list[Any] = []
+
+            def pick(*choices: Any, picks: list[Any] = picks, random: Random = random) -> Any:
+                picks.append(random.choice(choices))
+                return picks[-1]
+
+            stage = make(pick)
+            stages[tuple(picks)] = stage
+        for place, stage in enumerate(stages.values(), 1):
+            yield make.__name__[1:], place % HELD_OUT == 0, stage
 
 
-def fit(stages: list[Stage], luts: np.ndarray) -> dict[str, float]:
+def fit(parts: list[Parts], counted: np.ndarray, cells: str) -> dict[str, float]:
     """Least squares on the relative error, with no negative price."""
-    parts = [stage.parts() for stage in stages]
-    counts = np.array([[own[part] for part in LUTS_PER_PART] for own in parts])
-    rest = luts - np.array([own["cells"] for own in parts])
-    pull = PULL * np.eye(len(LUTS_PER_PART))
-    prices, _ = nnls(np.vstack([counts / luts[:, None], pull]), np.r_[rest / luts, pull.diagonal()])
-    return dict(zip(LUTS_PER_PART, prices.round(2).tolist(), strict=True))
+    known, prices, prior = PRICES[cells]
+    counts = np.array([[own[part] for part in prices] for own in parts])
+    rest, sizes = counted - [own[known] for own in parts], counted + SMALL
+    pull = PULL * np.eye(len(prices))
+    wanted = np.r_[rest / sizes, prior * pull.diagonal()]
+    fitted, _ = nnls(np.vstack([counts / sizes[:, None], pull]), wanted)
+    return dict(zip(prices, fitted.round(2).tolist(), strict=True))
 
 
 def rows() -> Iterator[tuple[str, dict[str, Any]]]:
-    """The installed estimate against Yosys for each stage, and then the prices that fit best."""
-    names, held_out, stages = zip(*random_stages(), strict=True)
-    cells = synthesise(list(stages))
-    for name, held, stage, counted in zip(names, held_out, stages, cells, strict=True):
-        row = {"stage": name, "held_out": held}
-        for key, estimate in zip(
-            ("lut", "bram18", "dsp", "carry4"), priced(stage.parts()), strict=True
-        ):
-            row |= {key: getattr(counted, key), f"{key}_estimate": estimate}
-        yield "cost_model", row
-    fitted = np.flatnonzero(np.logical_not(held_out))
-    prices = fit([stages[i] for i in fitted], np.array([cells[i].lut for i in fitted]))
-    for part, price in prices.items():
-        yield "cost_model_prices", {"part": part, "fitted": price, "installed": LUTS_PER_PART[part]}
+    """The prices that fit best, and the installed ones' errors on the stages that are held out."""
+    kinds, held_out, stages = map(np.array, zip(*random_stages(), strict=True))
+    counts, parts = synthesise(list(stages)), [stage.parts() for stage in stages]
+    counted, estimated = (
+        {key: np.array([getattr(one, key) for one in own]) for key in (*PRICES, "bram18", "dsp")}
+        for own in (counts, list(map(cost_of, parts)))
+    )
+    for cells in PRICES:
+        prices = fit(list(compress(parts, ~held_out)), counted[cells][~held_out], cells)
+        for part, price in prices.items():
+            yield "cost_model_prices", {"part": f"{part} {cells}", "price": price}
+    groups = np.array([GROUPS.get(kind, "glue") for kind in kinds])
+    for group in (*dict.fromkeys(groups), "all"):
+        chosen = held_out & ((groups == group) | (group == "all"))
+        row = {"stages": group, "held_out": int(chosen.sum())}
+        for cells, own in counted.items():
+            misses = np.abs(estimated[cells] - own)[chosen].sum()
+            row[f"{cells}_error"] = round(100 * misses / max(1, own[chosen].sum()), 1)
+        worst = np.abs(estimated["lut"] / counted["lut"] - 1)[chosen].max()
+        yield "cost_model", row | {"worst_lut_error": round(100 * worst)}

@@ -61,7 +61,7 @@ def random_unit(
     if reads:
         entry_bits = table_bits * (random.random((codebooks, outputs)) < reads / codebooks)
         table %= 2 ** entry_bits[:, None]
-    finish = Rescale(0, np.zeros(outputs, int))
+    finish = Rescale(0, np.random.default_rng(1).integers(-8, 8, outputs))
     if output_bits:
         finish = _activation(random, table.sum(axis=0), output_bits)
     encoder = inputs or dims.size, DataType[f"UINT{input_bits}"], Trees(dims, values)

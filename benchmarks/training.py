@@ -8,12 +8,12 @@ from unittest import mock
 from benchmarks.options import Measured, Options
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.build_flows.flows import FLOWS
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.finetune.schedules import FineTuning
 from finn_lutmu.finetune.tuning import tuning_for
 from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.model_files.onnx_files import load_model
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from finn_lutmu.tasks.datasets import dataset_for
 from finn_lutmu.training import loop
 from finn_lutmu.training.optimiser import Optimiser, Trained

@@ -13,7 +13,6 @@ from qonnx.transformation.base import Transformation
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.affine import Affine
 from finn_lutmu.graph.batches import BatchGraph, sample_shape
-from finn_lutmu.graph.frames import with_frame
 from finn_lutmu.graph.ops.base import Op, to_tensor
 from finn_lutmu.graph.ops.elementwise import Arithmetic
 from finn_lutmu.graph.ops.structural import Fork
@@ -48,13 +47,6 @@ class PixelOutput(Transformation):
                 with suppress(_NoFilter):
                     return _Filter(graph, port, op).rewritten(), False
         return model, False
-
-
-def as_built(network: ModelWrapper, cfg: Any) -> ModelWrapper:
-    """A copy of a trained network with pixels for its output, and the build's frame size."""
-    network = network.transform(PixelOutput(), cleanup=False)
-    frame = vars(cfg).get("lutmu_frame_size")
-    return with_frame(network, frame) if frame else network
 
 
 def _traced_back(graph: BatchGraph, tensor: str) -> tuple[str, list[Op], Affine]:

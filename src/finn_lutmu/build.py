@@ -16,10 +16,13 @@ from finn.builder.build_dataflow_config import DataflowBuildConfig, DataflowOutp
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
+from finn_lutmu.building import vendor_run
+from finn_lutmu.building.build import Build, Command
+from finn_lutmu.building.builder import run_builder
 from finn_lutmu.config import LutmuConfig, overlay, with_checkpoints
+from finn_lutmu.finn_compat.shortcuts import qonnx_shortcuts
 from finn_lutmu.model_files.onnx_files import load_model
-from finn_lutmu.steps import step_lutmu_substitute, trial_build, vendor_run
-from finn_lutmu.steps.builder import run_builder
+from finn_lutmu.steps import step_lutmu_substitute
 from finn_lutmu.steps.placement import add_lutmu_steps
 from finn_lutmu.tasks.datasets import untrained
 from finn_lutmu.util.atomic import remove
@@ -55,13 +58,14 @@ def _plain_config(target: Target, folder: Path) -> Any:
     )
 
 
-def finn_config(target: Target, folder: Path, config: LutmuConfig) -> Any:
+def finn_config(
+    target: Target, folder: Path, config: LutmuConfig, shown_source: Path | None = None
+) -> Any:
     """For the build up to code generation and the report."""
     cfg = _plain_config(target, folder)
     cfg.steps, cfg.folding_config_file = finn_compat.open_steps(), target.folding_file
-    cfg.lutmu_command = True  # users' own configs keep FINN's conversion and folding
-    cfg.lutmu_board = target.board  # the report counts its DMA in the frame rate
     cfg = add_lutmu_steps(cfg, config)
+    Build.of(cfg).command = Command(target.board, shown_source)
     # A design that misses a limit is published all the same, and the exit status tells of it.
     cfg.steps = [step for step in cfg.steps if finn_compat.name_of(step) != "step_lutmu_limits"]
     return cfg
@@ -89,10 +93,10 @@ def rehearse(source: Path, config: LutmuConfig, target: Target) -> None:
         cfg = finn_config(target, Path(folder), config)
         steps = build_dataflow.resolve_build_steps(cfg)
         model = load_model(source)
-        with trial_build.scratch_config(cfg) as scratch, untrained(), quiet():
+        with finn_compat.silenced(), qonnx_shortcuts(), untrained(), quiet():
             for step in steps[: [s.__name__ for s in steps].index("step_lutmu_substitute")]:
-                model = step(model, scratch)
-            step_lutmu_substitute(model, scratch, overlay(config, LutmuConfig(fit_rows=256)))
+                model = step(model, cfg)
+            step_lutmu_substitute(model, cfg, overlay(config, LutmuConfig(fit_rows=256)))
 
 
 @contextmanager
@@ -126,9 +130,14 @@ def _in_the_way(out: Path) -> Path | None:
 
 
 def _run_steps(
-    source: Path, folder: Path, config: LutmuConfig, target: Target, **settings: Any
+    source: Path,
+    folder: Path,
+    config: LutmuConfig,
+    target: Target,
+    shown_source: Path | None = None,
+    stop_step: str | None = None,
 ) -> ModelWrapper | None:
-    """`settings` are those of FINN's config. Returns the model that Vivado's steps start from."""
+    """Returns the model that Vivado's steps start from."""
     models = {}
 
     def keep(step: str, model: ModelWrapper) -> None:
@@ -136,8 +145,8 @@ def _run_steps(
             models[step] = copy.deepcopy(model)
 
     with finn_compat.build_dir(folder / _SCRATCH):
-        cfg = finn_config(target, folder, config)
-        vars(cfg).update(settings)
+        cfg = finn_config(target, folder, config, shown_source)
+        cfg.stop_step = stop_step
         run_builder(source, cfg, keep)
     remove(folder / _SCRATCH)  # hardware/ holds all of it
     return models.get(vendor_run.STARTS_AFTER)
@@ -183,7 +192,7 @@ def build(
     else:
         draft = BuildFolder(out / DRAFT_NAME)
         remove(draft.root)
-        for_vivado = _run_steps(source, draft.root, config, target, lutmu_source=shown_source)
+        for_vivado = _run_steps(source, draft.root, config, target, shown_source)
         for path in set(draft.intermediates.iterdir()) - {draft.exact_network}:
             remove(path)
         if for_vivado:

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from finn_lutmu import LutmuConfig, LutmuError
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.checks.conversion import check_conversion
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.constants import runnable
 from finn_lutmu.model_files.onnx_files import load_model
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from finn_lutmu.tasks.datasets import dataset_for
 from tests.user_networks import VECTOR, UserNetwork, linear, perceptron
 

@@ -12,11 +12,11 @@ from sklearn import metrics
 
 from finn_lutmu import LutmuConfig
 from finn_lutmu.build import Target, finn_config
+from finn_lutmu.building.builder import run_builder
 from finn_lutmu.cli import main
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.report.quality_text import loss_in_words
-from finn_lutmu.steps.builder import run_builder
 from tests.user_networks import ACCEPTED, VECTOR, UserNetwork, linear, perceptron
 
 pytestmark = pytest.mark.slow

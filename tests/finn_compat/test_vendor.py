@@ -9,10 +9,12 @@ from finn.builder.build_dataflow_steps import build_dataflow_step_lookup
 from finn.util.settings import get_settings
 
 from finn_lutmu import LutmuConfig, LutmuError, add_lutmu_steps, finn_compat
+from finn_lutmu.building.step_lists import (
+    step_names,
+)
 from finn_lutmu.cli import main
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.steps import step_lutmu_check
-from finn_lutmu.steps.context import step_names
 from tests.cases import PART
 
 

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import finn_lutmu
 from finn_lutmu import LutmuError
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.cli import main
 from finn_lutmu.data.arrays import Split
 from finn_lutmu.data.samples import as_samples
@@ -20,7 +21,6 @@ from finn_lutmu.importing.buildable import check_buildable
 from finn_lutmu.importing.normalise import normalised
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.quantisation.model import quantise_model
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from tests.importing.exporters import Graph, networks, run
 
 ML = {"domain": "ai.onnx.ml"}

@@ -8,6 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.cli import main
 from finn_lutmu.data.arrays import Split
 from finn_lutmu.data.samples import as_samples
@@ -17,7 +18,6 @@ from finn_lutmu.graph.constants import runnable
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.quantisation.model import quantise_model
 from finn_lutmu.quantisation.weights import round_weights
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from tests import float_networks as floats
 
 

@@ -14,10 +14,10 @@ from qonnx.transformation.insert_topk import InsertTopK
 from torch import nn
 
 from finn_lutmu import LutmuConfig, add_lutmu_steps
+from finn_lutmu.building.builder import run_builder
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.constants import runnable
 from finn_lutmu.graph.rewriter import attributes_of
-from finn_lutmu.steps.builder import run_builder
 from tests import user_networks as parts
 from tests.cases import PART
 

@@ -11,11 +11,11 @@ from finn.transformation.fpgadataflow.insert_iodma import InsertIODMA
 from qonnx.custom_op.registry import getCustomOp
 
 import finn_lutmu
+from finn_lutmu.building.board import with_board_limits, write_deploy_notes
 from finn_lutmu.checks.builds import read_partition
 from finn_lutmu.report.html import render_page
 from finn_lutmu.report.terminal import render_report
 from finn_lutmu.report.totals import with_totals
-from finn_lutmu.steps.board import with_board_limits, write_deploy_notes
 from finn_lutmu.util.build_folder import BuildFolder
 from tests.accelerator.builds import exact_build, image_build, lookup_build
 
@@ -24,8 +24,9 @@ pytestmark = pytest.mark.slow
 
 def limited(build, board):
     report = json.loads((build / "report/lutmu.json").read_text())
-    cfg = SimpleNamespace(board=board, generate_outputs=["bitfile"])
-    return report, with_board_limits(report, read_partition(BuildFolder(build)), cfg)
+    return report, with_board_limits(
+        report, read_partition(BuildFolder(build)), SimpleNamespace(), board
+    )
 
 
 def finns_cycles(build, bits):
@@ -48,16 +49,16 @@ def test_a_slow_dma_sets_the_frame_rate_and_a_fast_one_does_not(mlp, digits):
     build = lookup_build(mlp, digits)
     report = json.loads((build / "report/lutmu.json").read_text())
     report["hardware"]["lutmu"] |= {"cycles": 8, "frames_per_second": 12_500_000}
-    partition, cfg = read_partition(BuildFolder(build)), {"board": None, "generate_outputs": []}
-    assert with_board_limits(report, partition, SimpleNamespace(**cfg)) == report
+    partition = read_partition(BuildFolder(build))
+    assert with_board_limits(report, partition, SimpleNamespace(), None) == report
 
-    slow = with_board_limits(report, partition, SimpleNamespace(**cfg, lutmu_board="Pynq-Z2"))
+    slow = with_board_limits(report, partition, SimpleNamespace(), "Pynq-Z2")
     assert slow["hardware"]["lutmu"]["frames_per_second"] == 100e6 / (64 * 32 / 64)
     for text in render_report(slow), render_page(with_totals(slow)):
         assert "3,125,000 frames/s" in text
         assert "--input-type UINT8" in text
 
-    wide = with_board_limits(report, partition, SimpleNamespace(**cfg, lutmu_board="U250"))
+    wide = with_board_limits(report, partition, SimpleNamespace(), "U250")
     assert wide["notes"][-1].startswith("On the U250, FINN's own ")
 
     before, fast = limited(build, "U250")

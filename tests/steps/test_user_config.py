@@ -9,10 +9,10 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
 from finn_lutmu import LutmuConfig, LutmuError, add_lutmu_steps
+from finn_lutmu.building import substitution, user_files
+from finn_lutmu.building.builder import run_builder
 from finn_lutmu.fitting import plan
 from finn_lutmu.graph.layers import matrix_layers
-from finn_lutmu.steps import substitution, user_files
-from finn_lutmu.steps.builder import run_builder
 from tests.cases import PART
 
 

@@ -11,12 +11,12 @@ from torch import nn
 
 from finn_lutmu import LutmuConfig, LutmuError
 from finn_lutmu.build import Target, finn_config
+from finn_lutmu.building import substitution
+from finn_lutmu.building.builder import run_builder
 from finn_lutmu.checks.executor import executor_warnings
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.model_files.onnx_files import load_model
-from finn_lutmu.steps import substitution
-from finn_lutmu.steps.builder import run_builder
 from finn_lutmu.util.build_folder import BuildFolder
 from tests import user_networks as parts
 from tests.user_networks import ACCEPTED, BUILDS, ON_THE_HOST, REFUSED, REWRITTEN, UserNetwork

@@ -5,11 +5,11 @@ from qonnx.transformation.infer_shapes import InferShapes
 from sklearn.metrics import recall_score
 
 from finn_lutmu import LutmuConfig
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import matrix_layers
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.report import quality, quality_text
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from finn_lutmu.tasks import datasets
 from tests.user_networks import VECTOR, UserNetwork, linear, perceptron
 

@@ -12,10 +12,10 @@ import pytest
 import torch
 
 from finn_lutmu import LutmuConfig, LutmuError
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.layers import drop_metadata
 from finn_lutmu.model_files.onnx_files import load_model
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from finn_lutmu.tasks.datasets import dataset_for
 from finn_lutmu.tasks.held_out import SPLIT_RECORD, record_split
 from finn_lutmu.training import loop

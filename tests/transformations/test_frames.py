@@ -9,10 +9,10 @@ from qonnx.core.datatype import DataType
 from torch import nn
 from torch.nn import Sequential
 
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.frames import FixedFrame, as_trained, frame_of, with_frame
 from finn_lutmu.model_files.onnx_files import load_model
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from finn_lutmu.tasks.input_port import InputPort
 from finn_lutmu.tasks.input_scaling import Scaling
 from finn_lutmu.transformations.pixel_output import PixelOutput

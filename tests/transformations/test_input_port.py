@@ -11,10 +11,10 @@ from qonnx.core.datatype import DataType
 from torch import nn
 
 from finn_lutmu import LutmuError
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.cli import main
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.model_files.onnx_files import load_model
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from finn_lutmu.tasks.input_port import InputPort
 from finn_lutmu.tasks.input_scaling import Scaling
 from finn_lutmu.transformations.input_port import TakeIntegers

@@ -3,12 +3,12 @@ import pytest
 import torch
 from torch import nn
 
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.data.arrays import Split
 from finn_lutmu.data.samples import as_samples
 from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.quantisation.model import quantise_model
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from tests.float_networks import export_float
 
 

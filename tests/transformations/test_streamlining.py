@@ -11,10 +11,10 @@ from finn_lutmu import LutmuConfig, LutmuError
 from finn_lutmu.build_flows import quantised_layers as layers
 from finn_lutmu.build_flows.resnet9 import ResNet9
 from finn_lutmu.build_flows.resnets import _Block
+from finn_lutmu.building.trial_build import to_hardware_layers
 from finn_lutmu.finetune.twin import Twin
 from finn_lutmu.fitting.plan import plan_layers
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.steps.trial_build import to_hardware_layers
 from finn_lutmu.transformations import SubstituteMVAU
 from tests.networks import run_in_finn
 

@@ -235,7 +235,7 @@ class Argmax(Stage):
         control = 4 + 2 * self._cycles[-1] + counter_luts(self._words)
         luts += 2 * self.outputs[0].bits * (self._words > 1)
         carry4 = pairs * self._target.carry4(math.ceil(source.bits / 2))
-        held = sum(later > own for own, later in pairwise(self._cycles)) * source.elements // 2
+        held = sum(later > own for own, later in pairwise(self._cycles)) * source.elements // 5
         ff = (held + 1) * (source.bits + self.outputs[0].bits)
         return Counter(argmax=luts, control=control, carry4=carry4, ff=ff)
 

@@ -110,7 +110,7 @@ class DspProducts(Products):
     def parts(self) -> Parts:
         array, cascades = self._array, len(self._cascades)
         sources, spills = array.pe if array.depthwise else 1, array.pe - len(self._packs)
-        firsts, totals = [self._inputs] * sources + [self._spills] * spills, []
+        firsts, totals = [self._inputs] * sources + [self._spills] * spills, list[SumPlan]()
         for _, count in self._packs:
             firsts += [self._fields[0]] * (count - 1) + [self._fields[1]]
             totals += (self._totals[place, count] for place in range(count))
@@ -121,9 +121,10 @@ class DspProducts(Products):
             low_bits = (2 if array.target.amd else 4) * cascades + 2 * (array.simd - cascades)
             parts["cells"] += spills * low_bits
             parts["ff"] += spills * cascades * _OVERLAP_BITS * self._dsp_cycles
-        if not self._primitive:  # Yosys leaves the cascade's adders in LUTs
+        if not self._primitive:  # Yosys leaves the cascade's adders and registers outside
             spans = sum(self._span(count) for _, count in self._packs)
             parts["adder"] += (array.simd - cascades) * spans
+            parts["ff"] += 2 * array.simd * spans
         parts["dsp"] = array.simd * len(self._packs)
         return parts
 

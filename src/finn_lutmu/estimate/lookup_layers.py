@@ -70,7 +70,7 @@ def likely_shapes(form: TableForm, target: Target) -> list[UnitShape]:
     sum_bits = (reads * (2**form.table_bits - 1)).bit_length()
     is_in_order = inputs == form.codebooks * form.depth and (form.density == 1 or form.window)
     unit = UnitShape(
-        **vars(form) | {"inputs": inputs},
+        **vars(replace(form, inputs=inputs)),
         input_groups=form.codebooks if is_in_order else math.gcd(form.codebooks, form.positions),
         accumulator_bits=sum_bits,
         entry_bits=entry_bits,

@@ -20,6 +20,7 @@ from finn_lutmu.build import Target, build, claim
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
 from finn_lutmu.build_flows.flows import FLOWS
 from finn_lutmu.build_flows.shipped import unpack_trained
+from finn_lutmu.building import trial_build
 from finn_lutmu.config import LutmuConfig, filled_in, overlay, with_checkpoints
 from finn_lutmu.data.embedded import write_embedded_digits
 from finn_lutmu.data.samples import Dataset
@@ -30,7 +31,6 @@ from finn_lutmu.graph.layers import find_layer, lookup_nodes, notes_of
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.model_files.trainable import Trainable, is_trainable
 from finn_lutmu.report.storage import read_report
-from finn_lutmu.steps import trial_build
 from finn_lutmu.tasks.datasets import dataset_for
 from finn_lutmu.tasks.grading import Grader
 from finn_lutmu.tasks.outputs import accuracy, predict
@@ -128,7 +128,7 @@ class Study:
     def _fitted(self, layer: str, options: Mapping[str, Any]) -> tuple[Unit, float]:
         network = self.network(layers=[layer], epochs=0, **_PLAIN, **options)
         node = find_layer(network, layer)
-        return getCustomOp(node).read_unit(network), notes_of(node).get("error")
+        return getCustomOp(node).read_unit(network), notes_of(node)["error"]
 
     def unit(self, layer: str, **options: Any) -> Unit:
         """The LUT-MU that is fitted to `layer`, with these `options` on top of the flow's.

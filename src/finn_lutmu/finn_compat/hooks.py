@@ -190,10 +190,10 @@ def _adapt_builder(builder: ModuleType) -> None:
         """The builder calls it with the config alone, once, before the first step runs."""
         if args or kwargs or not _has_our_steps(cfg):
             return resolve(cfg, *args, **kwargs)
-        importlib.import_module(f"{_STEP_PREFIX}resuming").prepare_config(cfg)
+        steps = importlib.import_module(f"{_STEP_PREFIX}resuming").start_run(cfg, resolve)
         return [
             without_unit_warnings()(step) if step.__name__ == _FOLDING_STEP else step
-            for step in resolve(cfg)
+            for step in steps
         ]
 
     vars(builder)["resolve_build_steps"] = resolve_build_steps

@@ -60,16 +60,16 @@ def _makes_bitstream(cfg: Any) -> bool:
 
 
 def board_of(cfg: Any) -> str | None:
-    """The board for which this build makes a bitstream, now or in a later run of FINN's builder."""
-    return vars(cfg).get("lutmu_board") or (cfg.board if _makes_bitstream(cfg) else None)
+    """The board for which this build makes a bitstream."""
+    return cfg.board if _makes_bitstream(cfg) else None
 
 
-def dma_port_bits(cfg: Any) -> int:
-    """The widest memory interface that FINN gives a DMA on that board."""
+def dma_port_bits(cfg: Any, board: str) -> int:
+    """The widest memory interface that FINN gives a DMA on this board."""
     from finn.util.basic import pynq_native_port_width
 
     on_alveo = getattr(cfg, "vitis_iodma_intf_max_width", _ALVEO_PORT_BITS)
-    return pynq_native_port_width.get(board_of(cfg), on_alveo)
+    return pynq_native_port_width.get(board, on_alveo)
 
 
 def _check_bitstream(cfg: Any) -> None:

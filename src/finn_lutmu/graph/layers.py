@@ -35,9 +35,14 @@ def drop_metadata(model: ModelWrapper, *keys: str) -> None:
             entries.remove(entry)
 
 
+def metadata_of(model: ModelWrapper) -> dict[str, str]:
+    entries = *model.model.metadata_props, *getattr(model.graph, "metadata_props", [])
+    return {entry.key: entry.value for entry in entries}
+
+
 def copy_metadata(source: ModelWrapper, target: ModelWrapper) -> None:
-    for entry in (*source.model.metadata_props, *getattr(source.graph, "metadata_props", [])):
-        target.set_metadata_prop(entry.key, entry.value)
+    for key, value in metadata_of(source).items():
+        target.set_metadata_prop(key, value)
 
 
 def training_record(model: ModelWrapper) -> dict[str, Any] | None:

@@ -17,7 +17,7 @@ from finn_lutmu.graph.ops.spatial import Padding, Pool, Upsampling, WindowGenera
 from finn_lutmu.graph.ops.structural import Concat
 from finn_lutmu.graph.rewriter import attribute_of
 
-RESOURCE_KEYS = {"lut": "LUT", "bram18": "BRAM_18K", "uram": "URAM", "dsp": "DSP"}
+_RESOURCE_KEYS = {"lut": "LUT", "bram18": "BRAM_18K", "uram": "URAM", "dsp": "DSP"}
 
 
 def hardware_ops(model: ModelWrapper) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def _own_cycles(model: ModelWrapper, node: onnx.NodeProto) -> int | None:
 
 def resources_of(op: Any, part: str) -> dict[str, int]:
     estimate = op.node_res_estimation(part)
-    return {ours: round(estimate[finns]) for ours, finns in RESOURCE_KEYS.items()}
+    return {ours: round(estimate[finns]) for ours, finns in _RESOURCE_KEYS.items()}
 
 
 def _counted(op: Any, *prefixes: str) -> list[tuple[int, list[int]]]:

@@ -1,6 +1,5 @@
 """The content of report/lutmu.json. docs/report.md describes it."""
 
-import math
 from typing import Any
 
 import onnx
@@ -21,15 +20,12 @@ from finn_lutmu.graph.ops import class_of, plain_type
 from finn_lutmu.graph.ops.matrix import LookupLayer
 from finn_lutmu.graph.ops.structural import Reshape
 from finn_lutmu.graph.performance import (
-    RESOURCE_KEYS,
-    cycles_by_node,
     cycles_of,
     hardware_ops,
     resources_of,
     work_of,
 )
 
-_INSERTED = ("StreamingFIFO", "StreamingDataWidthConverter")
 _UNIT_KEYS = (
     *("codebooks", "tree_depth", "table_bits", "reads", "entry_bits", "S", "E", "ram_style"),
     *("error", "damage", "shares_trees"),
@@ -128,12 +124,6 @@ def describe_layers(
     return layers
 
 
-def parameter_bits(dataflow: ModelWrapper, part: str) -> int:
-    ops = _ops_by_layer(dataflow).values()
-    layers = (op for op in ops if class_of(op.onnx_node).is_matrix_layer)
-    return sum(_costs(op, part)["parameter_bits"] for op in layers)
-
-
 def describe_removed_layers(
     network: ModelWrapper, baseline: ModelWrapper | None, part: str
 ) -> list[dict[str, Any]]:
@@ -144,18 +134,3 @@ def describe_removed_layers(
         for name, op in exact.items()
         if name not in kept
     ]
-
-
-def describe_design(dataflow: ModelWrapper, part: str, clock_ns: float) -> dict[str, Any]:
-    cycles = cycles_by_node(dataflow)
-    bottleneck = max(cycles, key=cycles.__getitem__)
-    # FINN inserts FIFOs and converters only on its way to Vivado, and never into the MVAU design.
-    ops = (op for name, op in hardware_ops(dataflow).items() if not name.startswith(_INSERTED))
-    parts = [op.node_res_estimation(part) for op in ops]
-    return {
-        "source": "estimate",
-        "frames_per_second": math.floor(1e9 / clock_ns / cycles[bottleneck]),
-        "cycles": cycles[bottleneck],
-        "bottleneck": bottleneck,
-        **{ours: round(sum(one[finns] for one in parts)) for ours, finns in RESOURCE_KEYS.items()},
-    }

@@ -6,19 +6,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from finn_lutmu import finn_compat
+from finn_lutmu import steps as ours
+from finn_lutmu.building.build import Build
+from finn_lutmu.building.step_lists import (
+    injected,
+    starts_vendor_tools,
+)
 from finn_lutmu.config import LutmuConfig, config_from_environment
 from finn_lutmu.finn_compat import name_of
 from finn_lutmu.steps import resuming
-from finn_lutmu.steps.context import folder_of, injected, starts_vendor_tools
-from finn_lutmu.steps.folding import step_lutmu_fold
-from finn_lutmu.steps.limits import step_lutmu_limits
-from finn_lutmu.steps.preparation import step_lutmu_check, step_lutmu_streamline
-from finn_lutmu.steps.results import step_lutmu_read_vivado, step_lutmu_report
-from finn_lutmu.steps.substitution import (
-    step_lutmu_finetune,
-    step_lutmu_prune,
-    step_lutmu_substitute,
-)
 from finn_lutmu.util.errors import LutmuError
 
 _SIDES = ("before", "after")
@@ -69,25 +65,25 @@ def _additions(cfg: Any) -> list[_Addition]:
     names = [name for step, parts in inner.items() for name in parts or [step]]
     first = "step_qonnx_to_finn" if "step_qonnx_to_finn" in names else names[0]
     additions = [
-        _Addition("before", first, [step_lutmu_check]),
-        _Addition("before", "step_streamline", [step_lutmu_streamline]),
+        _Addition("before", first, [ours.step_lutmu_check]),
+        _Addition("before", "step_streamline", [ours.step_lutmu_streamline]),
         _substitution(names),
     ]
     folding = ("step_specialize_layers", "step_target_fps_parallelization")
     if folded := max((place for place, name in enumerate(names) if name in folding), default=0):
         stop = (inner.get(cfg.stop_step) or [cfg.stop_step])[-1]
-        additions += [_Addition("after", names[folded], [step_lutmu_fold])]
+        additions += [_Addition("after", names[folded], [ours.step_lutmu_fold])]
         additions += [_report_addition(names, folded, stop)]
     if starts_vendor_tools(cfg):
         last = cfg.stop_step or name_of(cfg.steps[-1])
-        additions.append(_Addition("after", last, [step_lutmu_read_vivado]))
+        additions.append(_Addition("after", last, [ours.step_lutmu_read_vivado]))
     # A custom flow with no step_streamline brings streamlining of its own.
     return [addition for addition in additions if addition.anchor in {*names, *inner}]
 
 
 def _substitution(names: list[str]) -> _Addition:
     """A custom flow may convert to hardware in steps of its own, so look for what follows that."""
-    steps = [step_lutmu_substitute, step_lutmu_finetune, step_lutmu_prune]
+    steps = [ours.step_lutmu_substitute, ours.step_lutmu_finetune, ours.step_lutmu_prune]
     for place, name in enumerate(names):
         if name in ("step_create_dataflow_partition", "step_specialize_layers"):
             place -= names[place - 1] == "step_minimize_bit_width_initial"
@@ -106,7 +102,7 @@ def _report_addition(names: list[str], folded: int, stop: str | None) -> _Additi
     places += [place for place, name in enumerate(names) if name in ("step_hw_codegen", stop)]
     places += [place - 1 for place, name in enumerate(names) if name in finn_compat.VENDOR_STEPS]
     place = min(place for place in places if place >= folded)
-    return _Addition("after", names[place], [step_lutmu_report, step_lutmu_limits])
+    return _Addition("after", names[place], [ours.step_lutmu_report, ours.step_lutmu_limits])
 
 
 def _insert(cfg: Any, addition: _Addition) -> None:
@@ -128,7 +124,7 @@ def _insert(cfg: Any, addition: _Addition) -> None:
             key = name_of(steps[0])
             cfg.inject_steps_before[key] = [*theirs, *cfg.inject_steps_before.get(key, [])]
         # A folder from a build without the plugin has FINN's later models, but none of ours.
-        done = (folder_of(cfg).intermediates / f"{name_of(steps[-1])}.onnx").is_file()
+        done = (Build.of(cfg).folder.intermediates / f"{name_of(steps[-1])}.onnx").is_file()
         starts = [anchor] if len(steps) == 1 else [] if done else listed[place:]
         if cfg.start_step in starts:
             is_first = place == 0 and not theirs

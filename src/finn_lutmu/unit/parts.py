@@ -1,6 +1,4 @@
-"""How much each FPGA holds, and what its block RAM and DSPs are worth in LUTs."""
-
-from finn_lutmu.design.cost import LUTS_PER_BRAM18, LUTS_PER_DSP  # noqa: F401
+"""How much each FPGA holds."""
 
 DEVICES = {  # LUT, BRAM18 and DSP, from AMD's product tables
     "xc7z010": (17_600, 120, 80),

@@ -3,13 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from finn_lutmu.design.cost import Cost
 from finn_lutmu.unit.compressor import comparator_luts
 from finn_lutmu.unit.devices import FAMILIES, family_of
 from finn_lutmu.unit.lowering import Lowering
-from finn_lutmu.unit.parts import LUTS_PER_BRAM18, LUTS_PER_DSP
 from finn_lutmu.unit.roms import PAIRED_ROWS, Rom, lut_rom, mux_luts
 from finn_lutmu.unit.shape import EncoderShape, UnitShape
 from finn_lutmu.unit.sums import SumPlan
@@ -17,56 +16,37 @@ from finn_lutmu.unit.target import Target
 
 Parts = Counter[str]
 
-# LUTs for each of the things that are counted as parts; benchmarks/cost_model.py checks them. Cells
+# LUTs for each of the things that are counted as parts; benchmarks/cost_model.py fits them. Cells
 # that the RTL instantiates are counted as "cells", and cost exactly one.
 LUTS_PER_PART = {
-    "control": 1.0,
-    "allocator": 0.88,
-    "constant_comparator": 1.0,
-    "narrow_comparator": 1.05,
-    "wide_comparator": 0.93,
-    "chain_comparator": 1.08,
-    "bound_rom": 1.14,
-    "replay": 0.82,
+    "control": 0.91,
+    "allocator": 1.13,
+    "constant_comparator": 1.03,
+    "narrow_comparator": 0.91,
+    "fixed_comparator": 1.15,
+    "wide_comparator": 1.06,
+    "chain_comparator": 1.07,
+    "bound_rom": 1.03,
+    "replay": 0.87,
     "table": 0.98,
-    "table_mux": 0.64,
-    "adder": 1.07,
-    "accumulator": 1.0,
-    "offset": 0.73,
-    "partial_product": 1.0,
-    "window_control": 1.0,
-    "word_mux": 1.0,
-    "arithmetic": 1.0,
-    "maximum": 1.6,
-    "argmax": 1.0,
-    "float_order": 1.0,
+    "table_mux": 1.29,
+    "adder": 0.95,
+    "accumulator": 1.03,
+    "offset": 0.57,
+    "partial_product": 1.01,
+    "window_control": 0.92,
+    "word_mux": 1.1,
+    "arithmetic": 0.84,
+    "maximum": 1.63,
+    "argmax": 1.03,
+    "float_order": 1.11,
 }
+# The same for the flip-flops and carry cells that are not counted as such.
+FFS_PER_PART = {"control": 0.68, "window_control": 0.71}
+CARRY4_PER_PART = {"control": 0.18, "window_control": 0.39, "arithmetic": 0.45, "maximum": 0.2}
 
 
 _Key = TypeVar("_Key")
-
-
-class Resources(NamedTuple):
-    luts: int = 0
-    bram18: int = 0
-    dsp: int = 0
-    carry4: int = 0  # carry cells, where a CARRY8 counts as two
-
-    @property
-    def sites(self) -> int:
-        """The least room for LUTs that it takes. A slice has a place of its carry cell for each."""
-        return max(self.luts, 4 * self.carry4)
-
-    @property
-    def cost(self) -> int:
-        """One number to minimise, in LUTs."""
-        return self.sites + self.bram18 * LUTS_PER_BRAM18 + self.dsp * LUTS_PER_DSP
-
-    def least_slices(self, part: str, flip_flops: int = 0) -> int:
-        return least_slices(Cost(self.luts, flip_flops, carry4=self.carry4), part)
-
-    def plus(self, *others: "Resources") -> "Resources":
-        return Resources(*map(sum, zip(self, *others, strict=True)))
 
 
 def least_slices(cost: Cost, part: str) -> int:
@@ -89,18 +69,15 @@ def first_to_move(moves: Mapping[_Key, tuple[float, float]], excess: float) -> l
     return moved
 
 
-def priced(parts: Parts) -> Resources:
-    """Parts may also count "cells", "bram18", "dsp" and "carry4"."""
-    luts = sum(price * parts[part] for part, price in LUTS_PER_PART.items())
-    return Resources(parts["cells"] + round(luts), parts["bram18"], parts["dsp"], parts["carry4"])
-
-
 def cost_of(parts: Parts, cycles: int = 0, latency: int = 0) -> Cost:
     """Parts may also count "cells", "ff", "bram18", "dsp" and "carry4"."""
-    luts = sum(LUTS_PER_PART.get(part, 0) * count for part, count in parts.items())
-    ff = parts["ff"] + parts["control"] + parts["window_control"]
-    cells = parts["cells"] + round(luts), ff, parts["bram18"], parts["dsp"], parts["carry4"]
-    return Cost(*cells, cycles=cycles, latency=latency)
+
+    def total(cells: str, prices: dict[str, float]) -> int:
+        return parts[cells] + round(sum(prices.get(part, 0) * n for part, n in parts.items()))
+
+    lut, ff = total("cells", LUTS_PER_PART), total("ff", FFS_PER_PART)
+    carry4 = total("carry4", CARRY4_PER_PART)
+    return Cost(lut, ff, parts["bram18"], parts["dsp"], carry4, cycles=cycles, latency=latency)
 
 
 def sum_parts(plans: Sequence[SumPlan], copies: int = 1, cycles: int = 0) -> Parts:
@@ -146,8 +123,11 @@ def search_parts(
         rom = lut_rom(nodes, bits).cost  # each level compares with one of `nodes` bounds
         if bits <= 5:  # as one truth table, or else as a ROM and a comparator
             parts["narrow_comparator"] += ways * min(math.ceil(nodes * 2**bits / 64), rom + 2)
-        elif nodes <= 2:
-            parts["wide_comparator"] += ways * math.ceil(bits / 2)
+        elif nodes == 1:
+            parts["fixed_comparator"] += ways * math.ceil(bits / 4)
+        elif nodes == 2:  # two bits for each place of a carry chain
+            parts["wide_comparator"] += ways * (bits // 2 + 1)
+            parts["carry4"] += ways * target.carry4(bits // 2 + 1)
         else:  # the LUTs of a carry chain have room for 32 bounds
             parts["chain_comparator"] += ways * bits
             parts["carry4"] += ways * target.carry4(bits + 1)
@@ -235,11 +215,6 @@ def count_parts(lowering: Lowering) -> Parts:
         sizes = shape.accumulator_bits, shape.E, shape.output_depth
         parts.update(search_parts(shape.target, ways, cycles, *sizes))
     return parts
-
-
-def estimate_resources(shape: UnitShape) -> Resources:
-    """What `lutmu synth` would count for a unit or an encoder of this shape and folding."""
-    return priced(count_parts(Lowering(shape)))
 
 
 def unit_cost(shape: UnitShape) -> Cost:

@@ -2,10 +2,14 @@
 
 import json
 from collections.abc import Callable
-from typing import Any
 
 from qonnx.core.modelwrapper import ModelWrapper
 
+from finn_lutmu.building.build import Build, earlier_network
+from finn_lutmu.building.step_lists import (
+    custom_conversion_steps,
+)
+from finn_lutmu.building.trainable_files import RUN, TrainableFiles
 from finn_lutmu.checks.conversion import check_conversion
 from finn_lutmu.config import LutmuConfig, options_of_layer, overlay, with_checkpoints, without
 from finn_lutmu.data.samples import Dataset
@@ -16,8 +20,6 @@ from finn_lutmu.graph.layers import display_name, drop_metadata, lookup_nodes
 from finn_lutmu.model_files.fits import network_digest, stored_fit
 from finn_lutmu.model_files.onnx_files import save_model
 from finn_lutmu.model_files.trainable import Trainable, is_trainable
-from finn_lutmu.steps.context import custom_conversion_steps, earlier_network, folder_of
-from finn_lutmu.steps.trainable_files import RUN, TrainableFiles
 from finn_lutmu.training import distributed
 from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import LutmuError
@@ -63,8 +65,9 @@ def fit_once(
     return stored_fit("fit", exact, data, config, fit)
 
 
-def trainable_writer(exact: ModelWrapper, config: LutmuConfig, cfg: Any) -> Callable[..., None]:
+def trainable_writer(exact: ModelWrapper, build: Build) -> Callable[..., None]:
     """A function `write(network, finished=False)`, for snapshots and for the run's result."""
+    cfg, config = build.cfg, build.config
     target = {
         "part": cfg._resolve_fpga_part(),
         "clock_mhz": 1000 / cfg.synth_clk_period_ns,
@@ -72,8 +75,8 @@ def trainable_writer(exact: ModelWrapper, config: LutmuConfig, cfg: Any) -> Call
     }
     options = config if config.epochs else without(config, "epochs")
     # The step before training left the network that the run starts from.
-    start = network_digest(earlier_network(folder_of(cfg).current_network))
-    files = TrainableFiles(folder_of(cfg), start.hex()[:12])
+    start = network_digest(earlier_network(build.folder.current_network))
+    files = TrainableFiles(build.folder, start.hex()[:12])
 
     def write(network: ModelWrapper, finished: bool = False) -> None:
         if not distributed.rank():
@@ -109,13 +112,13 @@ def reference_for(network: ModelWrapper, folder: BuildFolder) -> BatchGraph:
     return BatchGraph(earlier_network(path if kept and path.is_file() else folder.exact_network))
 
 
-def check_against_source(model: ModelWrapper, data: Dataset, cfg: Any) -> None:
+def check_against_source(model: ModelWrapper, data: Dataset, build: Build) -> None:
     """A step of the user's own may change the network on purpose. Then this only says so."""
-    if not (model.get_metadata_prop(_HAS_SOURCE) and folder_of(cfg).source_network.is_file()):
+    if not (model.get_metadata_prop(_HAS_SOURCE) and build.folder.source_network.is_file()):
         return
-    source = BatchGraph(earlier_network(folder_of(cfg).source_network))
+    source = BatchGraph(earlier_network(build.folder.source_network))
     converted = BatchGraph(model)
-    custom = custom_conversion_steps(cfg)
+    custom = custom_conversion_steps(build.cfg)
     try:
         check_conversion(source, converted, data.train)
     except (LutmuError, RuntimeError):  # torch's, if the input's shape was changed

@@ -7,57 +7,38 @@ then pointed at the rewritten file, and the user's own stays as it is.
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.custom_op.registry import getCustomOp
 
+from finn_lutmu.building.build import Build
+from finn_lutmu.building.folding_files import Entries, check_attributes, read_entries
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.layers import display_name, notes_of, write_notes
 from finn_lutmu.graph.ops import is_a
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer
-from finn_lutmu.steps.context import folder_of, is_command
-from finn_lutmu.steps.folding_files import Entries, check_attributes, read_entries
 from finn_lutmu.transformations.keep_folding import folded_size, resized_folding
 from finn_lutmu.util.atomic import write_json
 from finn_lutmu.util.errors import LutmuError, suggest
 from finn_lutmu.util.progress import say
 
 SPECIALISATION, FOLDING = "specialize_layers_config_file", "folding_config_file"
-_USERS_FILES = "lutmu_users_files"  # an attribute of FINN's config: option -> the user's value
 _UNIT_KEYS = ("S", "E")
 _INSERTED_LATER = ("StreamingFIFO", "StreamingDataWidthConverter")
 
 _Nodes = dict[str, onnx.NodeProto]
 
 
-def users_file(cfg: Any, option: str) -> Path | None:
-    """The file that the user gave, even after the option was pointed at one of ours."""
-    path = vars(cfg).get(_USERS_FILES, {}).get(option, getattr(cfg, option))
-    return Path(path) if path else None
+def rewritten_file(build: Build, option: str) -> Path:
+    return build.folder.intermediates / f"lutmu_{option.removesuffix('_file')}.json"
 
 
-def redirect(cfg: Any, option: str, path: Path | None) -> None:
-    given = getattr(cfg, option)
-    vars(cfg)[_USERS_FILES] = {option: given} | vars(cfg).get(_USERS_FILES, {})
-    setattr(cfg, option, str(path) if path and isinstance(given, str) else path)
-
-
-def restore(cfg: Any) -> None:
-    """Point a config that has served a build at the user's files again."""
-    vars(cfg).update(vars(cfg).pop(_USERS_FILES, {}))
-
-
-def rewritten_file(cfg: Any, option: str) -> Path:
-    return folder_of(cfg).intermediates / f"lutmu_{option.removesuffix('_file')}.json"
-
-
-def use_entries(cfg: Any, option: str, entries: Entries | None) -> None:
-    path = rewritten_file(cfg, option) if entries else None
+def use_entries(build: Build, option: str, entries: Entries | None) -> None:
+    path = rewritten_file(build, option) if entries else None
     if path:
         write_json(path, entries)
-    redirect(cfg, option, path)
+    build.redirect(option, path)
 
 
 def _numbered(model: ModelWrapper) -> _Nodes:
@@ -104,9 +85,9 @@ def _by_node(entries: Entries, nodes: _Nodes) -> Entries:
     return result
 
 
-def for_exact_network(cfg: Any, option: str, exact: ModelWrapper) -> Entries | None:
+def for_exact_network(build: Build, option: str, exact: ModelWrapper) -> Entries | None:
     """The entries that FINN alone would apply, or None if the file is numbered for LUT-MUs."""
-    path, nodes = users_file(cfg, option), _numbered(exact)
+    path, nodes = build.users_file(option), _numbered(exact)
     if path is None:
         return {}
     if not _has_exact_numbers(entries := read_entries(path), nodes):
@@ -164,14 +145,14 @@ def _renamed(entries: Entries, before: _Nodes, now: _Nodes, path: Path) -> Entri
     return renamed
 
 
-def for_network(cfg: Any, option: str, exact: ModelWrapper, model: ModelWrapper) -> Entries:
+def for_network(build: Build, option: str, exact: ModelWrapper, model: ModelWrapper) -> Entries:
     """The file's entries for `model`, which is at the same stage of the build as `exact`."""
-    path, before, now = users_file(cfg, option), _numbered(exact), _numbered(model)
+    path, before, now = build.users_file(option), _numbered(exact), _numbered(model)
     assert path is not None, "only called for a build with such a file"
     entries = read_entries(path)
     if _has_exact_numbers(entries, before):
         units = {name: node for name, node in now.items() if _is_unit(name)}
-        _check_names(entries, before | units, path, is_command(cfg))
+        _check_names(entries, before | units, path, bool(build.command))
         entries = _renamed(entries, before, now, path)
     else:
         _check_names(entries, now, path, strict=True)
@@ -186,6 +167,7 @@ def for_network(cfg: Any, option: str, exact: ModelWrapper, model: ModelWrapper)
     return entries
 
 
-def redirect_specialisation(network: ModelWrapper, exact: ModelWrapper, cfg: Any) -> None:
-    if users_file(cfg, SPECIALISATION):
-        use_entries(cfg, SPECIALISATION, for_network(cfg, SPECIALISATION, exact, network))
+def redirect_specialisation(network: ModelWrapper, build: Build) -> None:
+    if build.users_file(SPECIALISATION):
+        entries = for_network(build, SPECIALISATION, build.exact_network(), network)
+        use_entries(build, SPECIALISATION, entries)

@@ -1,43 +1,9 @@
-"""What a step can learn about its build from FINN's config."""
+"""The steps that FINN's config lists, with those in phases and those that are injected."""
 
-from pathlib import Path
 from typing import Any
-
-from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
 from finn_lutmu.finn_compat import name_of
-from finn_lutmu.model_files.onnx_files import load_model
-from finn_lutmu.util.build_folder import BuildFolder
-from finn_lutmu.util.errors import LutmuError
-
-CONVERSION = "lutmu_conversion"  # metadata: "finn" if FINN alone builds the model, or "plugin"
-
-
-def is_command(cfg: Any) -> bool:
-    """Whether `lutmu build` made this config, and not a user who could build with FINN alone."""
-    return "lutmu_command" in vars(cfg)
-
-
-def stays_as_finn(model: ModelWrapper, cfg: Any) -> bool:
-    """Whether all but the replaced layers is to stay as FINN alone makes it."""
-    return not is_command(cfg) and model.get_metadata_prop(CONVERSION) == "finn"
-
-
-def folder_of(cfg: Any) -> BuildFolder:
-    return BuildFolder(Path(cfg.output_dir))
-
-
-def earlier_network(path: Path) -> ModelWrapper:
-    if not path.is_file():
-        raise LutmuError(f"{path} is missing. Put step_lutmu_substitute earlier in the steps.")
-    return load_model(path)
-
-
-def exact_network(cfg: Any) -> ModelWrapper:
-    """The build's own, also for a trial that writes to another folder."""
-    root = vars(cfg).get("lutmu_output_dir", cfg.output_dir)
-    return earlier_network(BuildFolder(Path(root)).exact_network)
 
 
 def injected(cfg: Any, side: str) -> dict[str, list[Any]]:

@@ -1,4 +1,4 @@
-"""The steps that check a model and bring it to integer layers."""
+"""Checks a model against its options and data, and prepares it for FINN's conversion."""
 
 from itertools import pairwise
 from typing import Any
@@ -6,6 +6,16 @@ from typing import Any
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
+from finn_lutmu.building import publish, sources, verification
+from finn_lutmu.building.build import CONVERSION, Build
+from finn_lutmu.building.conversion import choose_conversion
+from finn_lutmu.building.float_models import needs_quantising, quantised
+from finn_lutmu.building.input_port import choose_port, with_port
+from finn_lutmu.building.step_lists import (
+    custom_conversion_steps,
+    starts_vendor_tools,
+    step_names,
+)
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.finetune.driver import choose_augmentation, choose_loss
@@ -13,29 +23,14 @@ from finn_lutmu.graph.layers import DATA_RECORD, drop_metadata
 from finn_lutmu.importing.normalise import normalised
 from finn_lutmu.model_files.onnx_files import save_model
 from finn_lutmu.model_files.trainable import is_trainable
-from finn_lutmu.steps import publish, sources, verification
-from finn_lutmu.steps.context import (
-    CONVERSION,
-    custom_conversion_steps,
-    earlier_network,
-    folder_of,
-    is_command,
-    starts_vendor_tools,
-    stays_as_finn,
-    step_names,
-)
-from finn_lutmu.steps.conversion import choose_conversion
-from finn_lutmu.steps.float_models import needs_quantising, quantised
-from finn_lutmu.steps.input_port import choose_port, with_port
-from finn_lutmu.steps.wrapper import build_step
 from finn_lutmu.tasks.datasets import dataset_for
 from finn_lutmu.training.precision import resolve_device
 from finn_lutmu.transformations.streamlining import (
     import_model,
     request_port,
     settle_input,
-    streamline,
 )
+from finn_lutmu.transformations.table_ends import check_rate_can_be_set
 from finn_lutmu.unit.target import target_for
 from finn_lutmu.util.progress import warn
 from finn_lutmu.util.seal import check_seal
@@ -54,21 +49,22 @@ def _check_target(cfg: Any, config: LutmuConfig) -> None:
 def match_data(model: ModelWrapper, config: LutmuConfig) -> Dataset:
     """Decide how the data meets the model, and refuse training options that it does not suit."""
     data = dataset_for(model, config, announce=True)
+    check_rate_can_be_set(model, data, config)
     if config.epochs:
         choose_loss(config, data)
         choose_augmentation(config, data)
     return data
 
 
-def _resumed(trainable: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWrapper:
-    folder = folder_of(cfg)
+def _resumed(trainable: ModelWrapper, build: Build) -> ModelWrapper:
+    config, folder = build.config, build.folder
     model = sources.open_trainable(trainable, config, folder)
     needs_quantising(model, config)
-    if not (is_command(cfg) or model.get_metadata_prop(CONVERSION)):
+    if not (build.command or model.get_metadata_prop(CONVERSION)):
         model.set_metadata_prop(CONVERSION, "plugin")
     data = None if config.data is None else match_data(model, config)
-    port, as_finn = choose_port(model, data, config), stays_as_finn(model, cfg)
-    exact = settle_input(earlier_network(folder.exact_network), port, as_finn)
+    port, as_finn = choose_port(model, data, config), build.stays_as_finn(model)
+    exact = settle_input(build.exact_network(), port, as_finn)
     save_model(exact, folder.exact_network)
     return settle_input(model, port, as_finn)
 
@@ -88,40 +84,25 @@ def _imported(source: ModelWrapper, cfg: Any) -> ModelWrapper:
     return model
 
 
-@build_step
-def step_lutmu_check(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWrapper:
-    """Before step_qonnx_to_finn: refuse bad options or data, and keep the source to compare with.
-
-    Args:
-        model: the user's QONNX, QCDQ, streamlined or converted model, a float model with the
-            option `quantise`, or a lutmu_trainable.onnx.
-        cfg: FINN's `DataflowBuildConfig`.
-        config: the options; by default those in the file that LUTMU_CONFIG names.
-
-    Returns:
-        The model. If FINN alone does not build it, its quantisers are thresholds already.
-
-    Raises:
-        LutmuError: for data that does not suit the model or the options, a GPU that is not there,
-            or a setup in which a later step could not run Vivado or Vitis.
-    """
+def checked(model: ModelWrapper, build: Build) -> ModelWrapper:
+    cfg, config = build.cfg, build.config
     resolve_device(config.device)
     if source := finn_compat.source_file():
         check_seal(source)
-    publish.keep_edited_files(cfg)
+    publish.keep_edited_files(build)
     _check_target(cfg, config)
     if is_trainable(model):
-        return _resumed(model, cfg, config)
+        return _resumed(model, build)
     model = normalised(model)
-    quantises, folder = needs_quantising(model, config), folder_of(cfg)
+    quantises, folder = needs_quantising(model, config), build.folder
     drop_metadata(model, CONVERSION)
     # The user's steps may scale or reshape the input. Then the data is matched to their result.
     same_input = quantises or bool(config.input_type) or not custom_conversion_steps(cfg)
     streamlines = "step_lutmu_streamline" in step_names(cfg)
-    if not (is_command(cfg) or quantises) and (same_input or streamlines):
-        samples = dataset_for(model, config).train if same_input else None
-        same_input &= choose_conversion(model, cfg, config, "step_lutmu_check", samples)
-    elif quantises and not is_command(cfg):
+    if not (build.command or quantises) and (same_input or streamlines):
+        samples = build.data_for(model).train if same_input else None
+        same_input &= choose_conversion(model, build, "step_lutmu_check", samples)
+    elif quantises and not build.command:
         model.set_metadata_prop(CONVERSION, "plugin")
     if not same_input:
         drop_metadata(model, DATA_RECORD)
@@ -131,24 +112,9 @@ def step_lutmu_check(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> Mode
     float_model = with_port(model, port) if quantises else None
     if data and config.quantise:
         model = quantised(model, data, config, folder)
-    prepares = streamlines and not stays_as_finn(model, cfg)
+    prepares = streamlines and not build.stays_as_finn(model)
     if same_input or prepares:
         sources.keep_source(model, folder, with_port(model, port), float_model)
     if port:
         request_port(model, port)
     return _imported(model, cfg) if prepares else model
-
-
-@build_step
-def step_lutmu_streamline(model: ModelWrapper, cfg: Any, config: LutmuConfig) -> ModelWrapper:
-    """Before step_streamline: streamline a model that FINN alone does not build.
-
-    Returns:
-        Such a model with only integer ops between its thresholds, in FINN's layout, and with the
-        host's nodes hidden until step_lutmu_substitute. Any other as it was given.
-
-    Raises:
-        LutmuError: for a layer between hardware layers that FINN has no hardware for.
-    """
-    choose_conversion(model, cfg, config, "step_lutmu_streamline")
-    return model if stays_as_finn(model, cfg) else streamline(model, not cfg.standalone_thresholds)

@@ -4,6 +4,8 @@ import math
 
 from qonnx.core.modelwrapper import ModelWrapper
 
+from finn_lutmu.building import sources
+from finn_lutmu.building.build import Build
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.finetune.distillation import likeness_to
@@ -13,8 +15,6 @@ from finn_lutmu.graph.layers import copy_metadata, is_float, matrix_layers
 from finn_lutmu.importing.buildable import check_buildable
 from finn_lutmu.model_files.fits import stored_fit
 from finn_lutmu.quantisation.model import quantise_model
-from finn_lutmu.steps import sources
-from finn_lutmu.tasks.datasets import dataset_for
 from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import LutmuError
 
@@ -54,20 +54,19 @@ def quantised(
     return result
 
 
-def teacher_for(
-    network: ModelWrapper, config: LutmuConfig, folder: BuildFolder
-) -> ModelWrapper | None:
+def teacher_for(network: ModelWrapper, build: Build) -> ModelWrapper | None:
     """The float CNN that this network came from, if it is to be distilled block by block.
 
     By default it is, unless there are labels enough to train on, or an exact network is close to
     the float one already.
     """
+    config = build.config
     distils = config.loss in ("auto", "distillation") and config.schedule == "joint"
     if not (config.quantise and config.epochs and distils and is_convolutional(network)):
         return None
-    if not is_float((teacher := sources.reference_for(network, folder)).model):
+    if not is_float((teacher := sources.reference_for(network, build.folder)).model):
         return None
-    data = dataset_for(network, config)
+    data = build.data_for(network)
     if config.exact:
         score = likeness_to(teacher, data).score(BatchGraph(network))
         return teacher.model if score < _CLOSE_ENOUGH[data.task] else None

@@ -11,12 +11,12 @@ from typing import Any
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
+from finn_lutmu.building.board import write_deploy_notes
+from finn_lutmu.building.build import Build
+from finn_lutmu.building.builder import run_builder
 from finn_lutmu.model_files.onnx_files import save_model
 from finn_lutmu.report.storage import read_report, write_report
 from finn_lutmu.report.vivado import with_vivado_figures
-from finn_lutmu.steps.board import write_deploy_notes
-from finn_lutmu.steps.builder import run_builder
-from finn_lutmu.steps.context import folder_of
 from finn_lutmu.util.build_folder import BuildFolder
 from finn_lutmu.util.errors import BuildFailure
 from finn_lutmu.util.publishing import rewriting
@@ -49,7 +49,7 @@ def begin(model: ModelWrapper, folder: BuildFolder, build: str) -> None:
 
 
 def go_on(cfg: Any) -> None:
-    folder = folder_of(cfg)
+    folder = Build.of(cfg).folder
     progress = _progress(folder.vendor_model)
 
     def note(step: str, model: ModelWrapper) -> None:

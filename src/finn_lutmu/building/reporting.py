@@ -9,24 +9,24 @@ from typing import Any
 import yaml
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.config import LutmuConfig
-from finn_lutmu.data.samples import Dataset
+from finn_lutmu.building import board, folding_files, publish, sources
+from finn_lutmu.building.build import Build, earlier_network
+from finn_lutmu.building.trial_build import finns_design
+from finn_lutmu.building.user_files import FOLDING
 from finn_lutmu.design.form import Form
-from finn_lutmu.estimate.constraints import Constraints
 from finn_lutmu.estimate.designs import Estimate, estimate_partition, finn_estimate
 from finn_lutmu.estimate.network import count_near_budget, estimate_network
+from finn_lutmu.finn_compat.vendor import board_of
 from finn_lutmu.graph.batches import BatchGraph, input_name
 from finn_lutmu.graph.forms import form_of
+from finn_lutmu.graph.frames import as_trained
 from finn_lutmu.graph.layers import QUANTISED_BITS, goal_record, is_grown, training_record
 from finn_lutmu.graph.ops.columns import TableColumns
 from finn_lutmu.graph.ops.matrix import MatrixOp
 from finn_lutmu.report import quality, summary
-from finn_lutmu.report.storage import REPORT_VERSION
-from finn_lutmu.steps import sources, trial_build
-from finn_lutmu.steps.context import earlier_network, folder_of
+from finn_lutmu.report.storage import REPORT_VERSION, write_report
 from finn_lutmu.tasks.input_port import InputPort, data_record, host_scaling
 from finn_lutmu.tasks.input_scaling import Scaling
-from finn_lutmu.transformations import pixel_output
 from finn_lutmu.util.atomic import write_texts
 from finn_lutmu.util.progress import say
 
@@ -41,8 +41,9 @@ _FOR_A_GOAL = {
 }
 
 
-def _goal_command(cfg: Any, config: LutmuConfig) -> str:
-    folder, source = folder_of(cfg), vars(cfg).get("lutmu_source")
+def _goal_command(build: Build) -> str:
+    cfg, config, folder = build.cfg, build.config, build.folder
+    source = build.command and build.command.source
     published = folder.published
     words = ["lutmu", "build", source or published.exact_network]
     words += ["--data", config.data if isinstance(config.data, Path) else "PATH"]
@@ -58,9 +59,9 @@ def _goal_command(cfg: Any, config: LutmuConfig) -> str:
     return shlex.join(map(str, words))
 
 
-def _advice(report: dict[str, Any], cfg: Any, config: LutmuConfig) -> dict[str, Any] | None:
+def _advice(report: dict[str, Any], build: Build) -> dict[str, Any] | None:
     lost = quality.points_lost(report)
-    if lost is None or lost <= _TOLERATED_POINTS or config.exact or report["goal"]:
+    if lost is None or lost <= _TOLERATED_POINTS or build.config.exact or report["goal"]:
         return None
     damages = {
         one["name"]: max(one["damage"] or 0, 0) for one in report["layers"] if one["replaced"]
@@ -71,8 +72,8 @@ def _advice(report: dict[str, Any], cfg: Any, config: LutmuConfig) -> dict[str, 
         "layers": [
             {"name": name, "share": damages[name] / (sum(damages.values()) or 1)} for name in worst
         ],
-        "command": _goal_command(cfg, config),
-        "folder": str(folder_of(cfg).published.root),
+        "command": _goal_command(build),
+        "folder": str(build.folder.published.root),
     }
 
 
@@ -94,55 +95,48 @@ def _forms(network: ModelWrapper) -> list[Form]:
 
 
 def _whole_designs(
-    dataflow: ModelWrapper, cycles: int, cfg: Any, config: LutmuConfig
+    network: ModelWrapper, dataflow: ModelWrapper, cycles: int, build: Build
 ) -> list[Estimate]:
     """Ours and the exact one in RTL, whatever the backend, or nothing if a node has no RTL.
 
     The exact one is what `--exact` builds for the same target. If ours misses the target, or a
     folding file gives it these `cycles`, it is built for our frame rate instead.
     """
-    folder, constraints = folder_of(cfg), replace(Constraints.of(cfg, config), backend="rtl")
-    if cfg.folding_config_file or not cfg.target_fps:
+    config, constraints = build.config, replace(build.constraints, backend="rtl")
+    if build.users_file(FOLDING) or not build.cfg.target_fps:
         constraints = replace(constraints, cycles=cycles)
-    network = earlier_network(folder.current_network)
     if config.backend == "rtl":
         ours = estimate_partition(dataflow, constraints)
     else:
         ours = estimate_network(network, constraints)
     if is_grown(network):
         return [ours] if ours.design else []
-    exact = pixel_output.as_built(earlier_network(folder.exact_network), cfg)
+    exact = build.framed(build.exact_network())
     rival, slower = ours, replace(constraints, cycles=max(ours.total.cycles, constraints.cycles))
     if ours.design and not config.exact and _forms(network) != _forms(exact):
         rival = estimate_network(exact, slower)
     return [ours, rival] if ours.design and rival.design else []
 
 
-def build_report(
-    network: ModelWrapper,
-    dataflow: ModelWrapper,
-    data: Dataset | None,
-    cfg: Any,
-    config: LutmuConfig,
-) -> dict[str, Any]:
+def _report(built: ModelWrapper, dataflow: ModelWrapper, build: Build) -> dict[str, Any]:
     """The content of lutmu.json, for a whole network and its folded partition."""
-    folder, part, clock_ns = folder_of(cfg), cfg._resolve_fpga_part(), cfg.synth_clk_period_ns
-    constraints = Constraints.of(cfg, config)
+    config, constraints, part = build.config, build.constraints, build.constraints.part
+    network, baseline = as_trained(built), None  # on the frame that the data has
     design = finn_estimate(dataflow, part).described(constraints)
-    exact = earlier_network(folder.exact_network)
     say("Estimating the design.")
-    baseline = None if is_grown(network) else trial_build.fold_as_mvau(exact, cfg, design["cycles"])
-    wholes = _whole_designs(dataflow, design["cycles"], cfg, config)
+    if not is_grown(network):
+        exact = build.exact_network()
+        baseline = finns_design(exact, build, build.stays_as_finn(exact), design["cycles"])
+    wholes = _whole_designs(built, dataflow, design["cycles"], build)
     described = [one.described(constraints) for one in wholes]
     whole_lutmu, whole_exact, *_ = *described, None, None
     left_to_host = wholes[0].design.left_to_host if wholes and wholes[0].design else []
     is_budgeted = wholes and config.backend == "rtl" and not goal_record(network)
     counted = is_budgeted and count_near_budget(wholes[0], constraints, config.max_lut)
     measured, bits = quality.UNMEASURED, network.get_metadata_prop(QUANTISED_BITS)
-    if data is not None:
-        measured = quality.measure(
-            sources.reference_for(network, folder), BatchGraph(network), data, config
-        )
+    if config.data is not None:
+        reference, data = sources.reference_for(network, build.folder), build.data_for(network)
+        measured = quality.measure(reference, BatchGraph(network), data, config)
     base = "exact" if sources.is_resumed(network) else "float" if bits else "source"
     report = {
         "version": REPORT_VERSION,
@@ -157,8 +151,8 @@ def build_report(
         "goal": goal_record(network),
         "hardware": {
             "part": part,
-            "clock_mhz": 1000 / clock_ns,
-            "target_fps": cfg.target_fps,
+            "clock_mhz": 1000 / constraints.clock_ns,
+            "target_fps": build.cfg.target_fps,
             "backend": config.backend,
             "lutmu": design,
             "mvau": baseline and finn_estimate(baseline, part).described(constraints),
@@ -169,4 +163,18 @@ def build_report(
         "vivado": None,
         "config": config.model_dump(mode="json", exclude_unset=True, exclude={"checkpoint_dir"}),
     }
-    return {**report, "advice": _advice(report, cfg, config), "notes": []}
+    return {**report, "advice": _advice(report, build), "accelerator": None}
+
+
+def write_results(dataflow: ModelWrapper, build: Build) -> dict[str, Any]:
+    """Write the model, the sources and the report, and return the report."""
+    folder, network = build.folder, earlier_network(build.folder.current_network)
+    build.config = sources.options_for(network, build.config)
+    report = _report(network, dataflow, build)
+    folding_files.complete_folding_files(dataflow, folder.root)
+    report["notes"] = publish.publish_build(network, dataflow, build)
+    report = board.with_other_rates(report, dataflow, folder)
+    name = build.command.board if build.command else board_of(build.cfg)
+    write_report(report := board.with_board_limits(report, dataflow, build.cfg, name), folder)
+    publish.record_finns_files(build)
+    return report

@@ -10,9 +10,11 @@ from finn.builder import build_dataflow
 from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
+from finn_lutmu.building.dry_run import refusal
+from finn_lutmu.building.step_lists import (
+    injected,
+)
 from finn_lutmu.finn_compat.shortcuts import qonnx_shortcuts
-from finn_lutmu.steps.context import injected
-from finn_lutmu.steps.dry_run import refusal
 from finn_lutmu.util.errors import NO_SPACE, BuildFailure, LutmuError, one_line, os_error_in_words
 from finn_lutmu.util.progress import say
 

@@ -11,15 +11,16 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.infer_datatypes import InferDataTypes
 
 from finn_lutmu import finn_compat
-from finn_lutmu.config import LutmuConfig
+from finn_lutmu.building.build import Build
+from finn_lutmu.building.step_lists import (
+    step_names,
+)
+from finn_lutmu.building.trial_build import as_built
 from finn_lutmu.fitting.plan import Plan
 from finn_lutmu.fitting.replace import replace_unfitted
 from finn_lutmu.graph.layers import notes_of, source_name, unit_nodes, write_notes
 from finn_lutmu.graph.ops.elementwise import clip_unsigned_thresholds
 from finn_lutmu.graph.performance import hardware_ops
-from finn_lutmu.steps.context import step_names
-from finn_lutmu.steps.trial_build import as_built, scratch_config
-from finn_lutmu.transformations.exact_passes import apply_exact_passes
 from finn_lutmu.util.errors import LutmuError, one_line
 from finn_lutmu.util.progress import quiet
 
@@ -63,24 +64,24 @@ def try_code_generation(dataflow: ModelWrapper, scratch: Any) -> None:
                 finn_compat.generate_code(dataflow, op.onnx_node, scratch)
 
 
-def dry_run(exact: ModelWrapper, plan: Plan, cfg: Any, config: LutmuConfig) -> ModelWrapper:
+def dry_run(exact: ModelWrapper, plan: Plan, build: Build) -> ModelWrapper:
     """Take unfitted LUT-MUs through the later steps, so that these fail before the training.
 
     Returns:
         Their partition.
     """
     model = copy.deepcopy(exact)
-    with scratch_config(cfg) as scratch, quiet():
+    with build.trial() as trial, quiet():
         try:
             for layer in plan.replaced:
                 replace_unfitted(model, layer)
             model = model.transform(InferDataTypes(), make_deepcopy=False)
             clip_unsigned_thresholds(model)
-            model = apply_exact_passes(model, config)
+            model = build.pruned(model)
             for node in unit_nodes(model):  # whether they divide depends on the fit
                 write_notes(node, fixed_S=0, fixed_E=0)
-            model = as_built(model, scratch, config, fitted=False)
-            try_code_generation(model, scratch)
+            model = as_built(model, build, fitted=False)
+            try_code_generation(model, trial.cfg)
         except (LutmuError, OSError, MemoryError):
             raise
         except Exception as error:  # FINN's passes raise whatever they like

@@ -14,9 +14,13 @@ from finn_lutmu.accelerator.assemble import assemble
 from finn_lutmu.accelerator.files import design_files
 from finn_lutmu.accelerator.stage import NoHardware
 from finn_lutmu.accelerator.vectors import inputs_near_thresholds
+from finn_lutmu.building.build import Build
+from finn_lutmu.building.sources import forget_build
+from finn_lutmu.building.step_lists import (
+    step_names,
+)
 from finn_lutmu.checks.builds import partition_path
 from finn_lutmu.checks.executor import executor_warnings
-from finn_lutmu.config import LutmuConfig
 from finn_lutmu.graph.batches import BatchGraph, input_name
 from finn_lutmu.graph.frames import as_trained
 from finn_lutmu.graph.layers import (
@@ -28,8 +32,6 @@ from finn_lutmu.graph.layers import (
 from finn_lutmu.graph.performance import hardware_ops
 from finn_lutmu.model_files.builds import save_with_checksums
 from finn_lutmu.model_files.onnx_files import load_model, save_model
-from finn_lutmu.steps.context import folder_of, step_names
-from finn_lutmu.steps.sources import forget_build
 from finn_lutmu.tasks.held_out import SPLIT_RECORD
 from finn_lutmu.training import distributed
 from finn_lutmu.unit.source_files import checked_name
@@ -49,15 +51,15 @@ _WRITTEN_IN_PLACE = (
 )
 
 
-def keep_edited_files(cfg: Any) -> None:
+def keep_edited_files(build: Build) -> None:
     """FINN writes its own files straight into the output folder, over what is there."""
     if not distributed.rank():
-        make_way(folder_of(cfg).root, *_WRITTEN_IN_PLACE)
+        make_way(build.folder.root, *_WRITTEN_IN_PLACE)
 
 
-def record_finns_files(cfg: Any) -> None:
-    if not cfg.start_step:  # then some are of an earlier run, and may have been edited since
-        record(folder_of(cfg).root, *_WRITTEN_IN_PLACE)
+def record_finns_files(build: Build) -> None:
+    if not build.cfg.start_step:  # then some are of an earlier run, and may have been edited since
+        record(build.folder.root, *_WRITTEN_IN_PLACE)
 
 
 def _ports(model: ModelWrapper) -> list[str]:
@@ -119,32 +121,30 @@ def _save_partition(dataflow: ModelWrapper, path: Path) -> None:
 
 
 def _accelerator_files(
-    graph: BatchGraph, dataflow: ModelWrapper, cfg: Any, config: LutmuConfig
+    graph: BatchGraph, dataflow: ModelWrapper, build: Build
 ) -> tuple[dict[str, str], list[str]]:
     """The files of the whole design, or none if its units are in HLS; and notes on it."""
     units = unit_nodes(dataflow)
     if units and not any(node.op_type.endswith("_rtl") for node in units):
-        if config.module_prefix:
+        if build.config.module_prefix:
             return {}, ["module_prefix has no effect, as only backend 'rtl' gives a whole design."]
         return {}, []
     try:
         design = assemble(dataflow)
     except NoHardware as reason:
         return {}, [f"There is no whole design in RTL: {reason}. FINN's own stitching still works."]
-    target = cfg._resolve_fpga_part(), cfg.synth_clk_period_ns
-    files = design_files(design, *target, config.module_prefix, graph)
+    target = build.constraints.part, build.constraints.clock_ns
+    files = design_files(design, *target, build.config.module_prefix, graph)
     return files, ["The whole design in RTL is in the build's accelerator/."]
 
 
-def publish_build(
-    network: ModelWrapper, dataflow: ModelWrapper, cfg: Any, config: LutmuConfig
-) -> list[str]:
+def publish_build(network: ModelWrapper, dataflow: ModelWrapper, build: Build) -> list[str]:
     """Write the model, hardware/ and accelerator/. Returns notes for the user."""
     _settle_model(network, dataflow)
-    folder, graph = folder_of(cfg), BatchGraph(network)
-    design, notes = _accelerator_files(graph, dataflow, cfg, config)
+    folder, graph = build.folder, BatchGraph(network)
+    design, notes = _accelerator_files(graph, dataflow, build)
     with regenerated(folder) as draft:
-        _write_sources(dataflow, cfg, draft)
+        _write_sources(dataflow, build.cfg, draft)
         write_texts(draft.accelerator, design)
         save_with_checksums(network, draft)
     saved = as_trained(load_model(folder.model))  # FINN takes minutes for a video frame

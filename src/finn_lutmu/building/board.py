@@ -11,7 +11,7 @@ from finn_lutmu.accelerator.host import describe_port
 from finn_lutmu.accelerator.manifest import read_manifest
 from finn_lutmu.checks.builds import read_partition
 from finn_lutmu.eda.templates import render
-from finn_lutmu.finn_compat.vendor import board_of, dma_port_bits
+from finn_lutmu.finn_compat.vendor import dma_port_bits
 from finn_lutmu.graph.batches import BatchGraph, input_name
 from finn_lutmu.graph.layers import lasting_name
 from finn_lutmu.graph.performance import hardware_ops
@@ -46,14 +46,16 @@ def _slowest_in_finn(dataflow: ModelWrapper) -> tuple[str, int]:
     return max(cycles, key=itemgetter(1))
 
 
-def with_board_limits(report: dict[str, Any], dataflow: ModelWrapper, cfg: Any) -> dict[str, Any]:
+def with_board_limits(
+    report: dict[str, Any], dataflow: ModelWrapper, cfg: Any, board: str | None
+) -> dict[str, Any]:
     """The report with no frame rate above that of FINN's bitstream. Without a board, as it is.
 
     The limit is the DMA, or a node that is faster in accelerator/ than FINN can build it.
     """
-    if (board := board_of(cfg)) is None:
+    if board is None:
         return report
-    dma = {"board": board, **_slowest_dma(dataflow, dma_port_bits(cfg))}
+    dma = {"board": board, **_slowest_dma(dataflow, dma_port_bits(cfg, board))}
     hardware, notes = report["hardware"] | {"dma": dma}, list(report["notes"])
     bottleneck, cycles = max(
         ("IODMA", dma["cycles"]), _slowest_in_finn(dataflow), key=itemgetter(1)

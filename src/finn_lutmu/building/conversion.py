@@ -13,15 +13,18 @@ from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu import finn_compat
 from finn_lutmu.accelerator.assemble import assemble
+from finn_lutmu.building import trial_build
+from finn_lutmu.building.build import CONVERSION, Build
+from finn_lutmu.building.dry_run import try_code_generation
+from finn_lutmu.building.step_lists import (
+    steps_until_substitution,
+)
 from finn_lutmu.checks.conversion import check_conversion
-from finn_lutmu.config import LutmuConfig, has_goal
+from finn_lutmu.config import has_goal
 from finn_lutmu.data.samples import Samples
 from finn_lutmu.graph.batches import BatchGraph, input_name
 from finn_lutmu.graph.constants import runnable
 from finn_lutmu.graph.layers import matrix_layers
-from finn_lutmu.steps import trial_build
-from finn_lutmu.steps.context import CONVERSION, is_command, steps_until_substitution
-from finn_lutmu.steps.dry_run import try_code_generation
 from finn_lutmu.tasks.input_port import InputPort
 from finn_lutmu.tasks.input_scaling import Scaling
 from finn_lutmu.transformations.streamlining import settle_converted, settle_input
@@ -37,24 +40,25 @@ def _layers_in_hardware(model: ModelWrapper) -> int:
     return sum(node.domain == finn_compat.OP_DOMAIN for node in matrix_layers(model))
 
 
-def _try_design(network: ModelWrapper, scratch: Any, config: LutmuConfig) -> None:
+def _try_design(network: ModelWrapper, trial: Build) -> None:
     """Raises unless FINN builds the network, and it has what the options ask of it."""
+    config = trial.config
     if config.input_type:
         port = InputPort(DataType[config.input_type], Scaling())
         network = settle_input(copy.deepcopy(network), port, as_finn=True)
-    try_code_generation(dataflow := trial_build.finn_alone(network, scratch), scratch)
+    try_code_generation(dataflow := trial_build.finns_design(network, trial, alone=True), trial.cfg)
     if config.backend == "rtl" and (has_goal(config) or config.input_type or config.frame_size):
         assemble(dataflow, sized=False)  # these options are about the whole design
 
 
 def _built_by_finn(
-    source: ModelWrapper, cfg: Any, config: LutmuConfig, steps: list[Any], samples: Samples | None
+    source: ModelWrapper, build: Build, steps: list[Any], samples: Samples | None
 ) -> ModelWrapper:
     """The converted network. Raises whatever FINN does if it cannot build that."""
-    with trial_build.scratch_config(cfg) as scratch:
-        model = finn_compat.run_steps(copy.deepcopy(source), scratch, steps)
+    with build.trial() as trial:
+        model = finn_compat.run_steps(copy.deepcopy(source), trial.cfg, steps)
         model = settle_converted(model, as_finn=True)
-        _try_design(model, scratch, config)
+        _try_design(model, trial)
         if samples is not None and _input_type(model) == _input_type(source):
             check_conversion(runnable(source), BatchGraph(model), samples)
         ours = 0
@@ -67,7 +71,7 @@ def _built_by_finn(
 
 
 def choose_conversion(
-    model: ModelWrapper, cfg: Any, config: LutmuConfig, step: str, samples: Samples | None = None
+    model: ModelWrapper, build: Build, step: str, samples: Samples | None = None
 ) -> bool:
     """Try the steps from ours, `step`, to substitution on a copy, and note the choice in the model.
 
@@ -77,14 +81,14 @@ def choose_conversion(
     Returns:
         Whether the converted network takes the same type of input.
     """
-    if is_command(cfg) or model.get_metadata_prop(CONVERSION):
+    if build.command or model.get_metadata_prop(CONVERSION):
         return True
-    steps = steps_until_substitution(cfg, step)
+    steps = steps_until_substitution(build.cfg, step)
     finns = list(filter(finn_compat.is_finns_step, steps))
     for tried in (finns, steps)[: 1 + (finns != steps)]:
         try:
             with quiet():
-                converted = _built_by_finn(model, cfg, config, tried, samples)
+                converted = _built_by_finn(model, build, tried, samples)
         except (OSError, MemoryError):
             raise
         except Exception as error:  # FINN's passes raise whatever they like

@@ -1,0 +1,1 @@
+"""What the steps of one build do, around the object that they share."""
