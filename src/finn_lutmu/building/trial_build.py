@@ -141,8 +141,12 @@ def as_built(network: ModelWrapper, build: Build, fitted: bool = True) -> ModelW
 
 
 def estimate(network: ModelWrapper, build: Build) -> Estimate:
-    """What this build makes of a trained network. Only a user's files need FINN's steps."""
+    """What this build makes of a trained network. FINN's steps run only where they have a say."""
     network, constraints = build.pruned(network), replace(build.constraints, quick=True)
-    if build.users_file(FOLDING) or build.users_file(SPECIALISATION):
+    if (
+        build.stays_as_finn(network)
+        or build.users_file(FOLDING)
+        or build.users_file(SPECIALISATION)
+    ):
         return estimate_partition(as_built(network, build), constraints)
     return estimate_network(network, constraints)
