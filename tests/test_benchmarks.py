@@ -5,7 +5,7 @@ import shlex
 
 import pytest
 
-from benchmarks import manual, tables
+from benchmarks import cost_model, manual, tables
 from benchmarks.__main__ import SUBJECTS, main
 from benchmarks.commands import lutmu
 
@@ -43,3 +43,9 @@ def test_a_row_takes_the_place_of_the_one_with_its_name(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
 def test_the_docs_show_the_committed_rows(page):
     assert page.read_text() == manual.filled(page.read_text()), "run python -m benchmarks docs"
+
+
+def test_the_installed_prices_are_the_fitted_ones():
+    fitted = {row["part"]: float(row["price"]) for row in tables.read("cost_model_prices")}
+    by_cells = ((cells, prices.items()) for cells, (_, prices, _) in cost_model.PRICES.items())
+    assert fitted == {f"{part} {cells}": price for cells, own in by_cells for part, price in own}
