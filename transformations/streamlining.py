@@ -29,7 +29,7 @@ from finn_lutmu.transformations.host_nodes import (
     hide_host_nodes,
     restore_host_nodes,
 )
-from finn_lutmu.transformations.input_port import FlattenOnHost, TakeIntegers
+from finn_lutmu.transformations.leading_nodes import FlattenOnHost, TakeIntegers
 from finn_lutmu.transformations.lift_to_images import LiftToImages
 from finn_lutmu.transformations.rewrite_layers import RewriteLayers
 

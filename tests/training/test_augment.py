@@ -3,7 +3,7 @@ import pytest
 
 from finn_lutmu.data.arrays import Split
 from finn_lutmu.data.samples import as_samples
-from finn_lutmu.training.augment import Augmentation, Crops, recombined
+from finn_lutmu.training.augment import Augmentation, Crops
 
 
 @pytest.mark.parametrize(
@@ -27,10 +27,3 @@ def test_crops_come_from_everywhere_and_some_are_mirrored():
     windows = [images[0, :, top : top + 3, left : left + 4] for top, left in np.ndindex(3, 3)]
     expected = {window[..., ::side].tobytes() for window in windows for side in (1, -1)}
     assert {crop.tobytes() for crop in crops} == expected
-
-
-def test_recombined_rows_keep_each_value_in_its_column():
-    x = np.arange(2000 * 5).reshape(2000, 5)
-    mixed = recombined(x, np.random.default_rng(0))
-    assert (mixed % 5 == np.arange(5)).all()
-    assert 0.27 < (mixed != x).mean() < 0.33

@@ -10,7 +10,7 @@ from finn_lutmu.building import publish, sources, verification
 from finn_lutmu.building.build import CONVERSION, Build
 from finn_lutmu.building.conversion import choose_conversion
 from finn_lutmu.building.float_models import needs_quantising, quantised
-from finn_lutmu.building.input_port import choose_port, with_port
+from finn_lutmu.building.port_choice import choose_port, with_port
 from finn_lutmu.building.step_lists import (
     custom_conversion_steps,
     starts_vendor_tools,

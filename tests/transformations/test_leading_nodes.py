@@ -17,7 +17,7 @@ from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.model_files.onnx_files import load_model
 from finn_lutmu.tasks.input_port import InputPort
 from finn_lutmu.tasks.input_scaling import Scaling
-from finn_lutmu.transformations.input_port import TakeIntegers
+from finn_lutmu.transformations.leading_nodes import TakeIntegers
 from finn_lutmu.transformations.streamlining import settle_input
 from tests import user_networks as parts
 from tests.networks import GraphBuilder, run_in_finn
