@@ -136,6 +136,8 @@ class Trainable:
                     )
         if config.data is None and has_goal(config):
             raise LutmuError("a goal is met by training, which needs samples. Give --data.")
+        if config.data is None and given.max_false_positive_rate:
+            raise LutmuError("a threshold is set on validation samples. Give --data.")
         if config.data is None and given.epochs and "epochs" in given.model_fields_set:
             raise LutmuError("training needs samples. Give --data, or --epochs 0 to fold it only.")
         return config if config.data is not None else overlay(config, LutmuConfig(epochs=0))
