@@ -87,7 +87,7 @@ class Build:
         """Once a model has the record of how its data is read, its weights play no part."""
         ports = input_name(model), *(output.name for output in model.graph.output)
         shapes = [model.get_tensor_shape(port) for port in ports]
-        key = self.config, metadata_of(model), shapes, model.get_tensor_datatype(ports[0])
+        key = repr(self.config), metadata_of(model), shapes, model.get_tensor_datatype(ports[0])
         if not (self._data and self._data[0] == key and model.get_metadata_prop(DATA_RECORD)):
             self._data = key, dataset_for(model, self.config)
         return self._data[1]

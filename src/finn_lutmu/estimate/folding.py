@@ -51,8 +51,9 @@ def fold_nodes(
             _fold_last_axis(node, cycles)
         elif class_of(node) is ExactLayer and plain_type(node) != node.op_type:
             refold_mvau(getCustomOp(node), cycles, weight_width)
-            if style:
+            if notes_of(node).get("whole_design"):
                 forget_own_folding(node)
+            if style:
                 fold_exact(ExactLayer(model, node), cycles, weight_width, style)
     slowest = max(cycles_by_node(model).values(), default=0)
     if relax and slowest > cycles:

@@ -89,10 +89,8 @@ def work_of(op: Any) -> dict[str, int]:
         additions, stored = shape.vectors * shape.reads, stored + shape.table_size_bits
         read = added = shape.vectors * int(shape.widths.sum())
     else:
-        (products, widths), (_, (bits,)) = (
-            _counted(op, "op_mac")[0],
-            _counted(op, "param_weight")[0],
-        )
+        products, widths = _counted(op, "op_mac")[0]
+        _, (bits,) = _counted(op, "param_weight")[0]
         # A 1-bit factor adds nothing to the width of a product.
         added = products * (max(widths) if min(widths) == 1 else sum(widths))
         additions, read = products, products * bits
