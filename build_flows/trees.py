@@ -51,6 +51,8 @@ def _labelled(stored: StoredData, config: LutmuConfig) -> Dataset:
     found = None if (labels := stored_labels(data.train)) is None else np.unique(labels)
     is_few = found is not None and len(found) <= (2 if (found % 1).any() else _FEW_NUMBERS)
     is_stated = config.task == "classes" or config.class_names
+    if data.names.classes and config.task == "values":
+        raise LutmuError(f"the targets of {data.name} hold text, so they are no values. Mend them.")
     if not (data.names.classes or is_stated or (is_few and config.task == "auto")):
         return replace(data.changed(lambda part: replace(part, y=None)), task="values")
     if found is not None and not 1 < len(found) <= _MOST_CLASSES:

@@ -11,6 +11,7 @@ from qonnx.core.datatype import DataType
 from finn_lutmu.graph.batches import BatchGraph, sample_shape
 from finn_lutmu.graph.frames import as_trained, tiled
 from finn_lutmu.graph.layers import lookup_nodes
+from finn_lutmu.graph.ops.columns import TableColumns
 from finn_lutmu.graph.ops.elementwise import Thresholding
 from finn_lutmu.graph.ops.matrix import LookupLayer, MatrixOp
 from finn_lutmu.graph.ops.quantisers import FARTHEST, MultiThreshold
@@ -73,7 +74,11 @@ def inputs_near_thresholds(graph: BatchGraph) -> np.ndarray:
     x = low + (high - low) * _places(count, shape, random).reshape(count, -1)
 
     first = next(op for op in graph.ops if isinstance(op, _DECIDES) or op is graph.ops[-1])
-    if isinstance(first, Thresholding | MultiThreshold):
+    if isinstance(head := graph.ops[0], TableColumns):  # any code of each column
+        keys = "low", "high", "scale", "offset"
+        least, most, scale, offset = np.array([[c[k] for c in head.op.columns] for k in keys])
+        x = (least + (most + 1 - least) * (x + 1) / 2) / scale + offset
+    elif isinstance(first, Thresholding | MultiThreshold):
         wanted = _beside_thresholds(first, kind.is_integer(), count, random)
         _aim(x, graph, first.inputs[0], wanted)
     elif isinstance(first, LookupLayer) and first.unit.inputs == x.shape[1]:
