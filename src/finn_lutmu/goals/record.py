@@ -8,7 +8,7 @@ from finn_lutmu.finetune.driver import Record, stated
 from finn_lutmu.goals.goal import Design, Goal
 from finn_lutmu.goals.search import Search
 from finn_lutmu.graph.forms import form_of
-from finn_lutmu.graph.layers import display_name, lookup_nodes, matrix_layers, read_note
+from finn_lutmu.graph.layers import display_name, lookup_nodes, matrix_layers, notes_of
 from finn_lutmu.graph.ops import is_a
 from finn_lutmu.graph.ops.matrix import ExactLayer, LookupLayer
 from finn_lutmu.report.limits import overruns
@@ -28,7 +28,7 @@ def _tables(design: Design) -> Record:
             "codebooks": codebooks,
             "outputs": outputs,
             "reads": int(reads),
-            "error": read_note(node, "error", 0.0),
+            "error": notes_of(node).get("error", 0.0),
             "damage": design.damage.get(name, 0.0),
         }
     return layers

@@ -11,12 +11,13 @@ from finn_lutmu.goals.record import goal_record
 from finn_lutmu.goals.search import Search
 from finn_lutmu.goals.stages import Stages
 from finn_lutmu.goals.start import Shrinking, starts_for
+from finn_lutmu.goals.stored_stages import stored_networks
 from finn_lutmu.graph.layers import (
     GOAL_RECORD,
     TRAINING_RECORD,
     lookup_nodes,
     matrix_layers,
-    read_note,
+    notes_of,
     write_notes,
 )
 from finn_lutmu.tasks.held_out import record_split
@@ -45,14 +46,16 @@ def best_network(stages: Stages, root: ModelWrapper) -> ModelWrapper:
     """That of the design which meets the goal, or of the nearest. Its metadata says which."""
     config, exact = stages.config, stages.exact_design
     search = Search(stages.goal, exact, config.trials)
-    if lookup_nodes(root):
-        search.designs.append(stages.graded("resumed", root))
     with training_on(config.device):
+        trained = [root] * bool(lookup_nodes(root)) + list(stored_networks(stages, root))
+        search.designs += [stages.graded("resumed", model) for model in trained]
+        allowed = [design.model for design in search.designs if stages.goal.allows(design)]
+        root = allowed[-1] if allowed else root
         pick = search.run(starts_for(stages, root))
     assert pick is not None
     model = copy.deepcopy(pick.model)
     for node in matrix_layers(model):
-        if node.domain and node not in lookup_nodes(model) and not read_note(node, "reason"):
+        if node.domain and node not in lookup_nodes(model) and not notes_of(node).get("reason"):
             write_notes(node, reason="it meets the goal best as an exact layer")
     record = goal_record(search, pick, exact, stages.driver.grader)
     model.set_metadata_prop(GOAL_RECORD, json.dumps(record))

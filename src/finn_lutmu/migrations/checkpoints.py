@@ -107,3 +107,12 @@ def current_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
         modules = {key: _with_fixed_split_values(module) for key, module in modules.items()}
         stored = stored | {"optimiser": {}}
     return stored | modules | {"version": 3}
+
+
+def stages_of_first_search(folder: Path) -> list[Path]:
+    """The checkpoints of the search that could only cut tables, in the order of their training.
+
+    Each holds the state of one twin, that of a `fit-*.zip` beside it or of the trainable file.
+    """
+    paths = folder.glob(f"stage-[0-9]*-{'?' * 12}.pt")
+    return sorted(paths, key=lambda path: (int(path.stem.split("-")[1]), path.stat().st_mtime))

@@ -44,6 +44,12 @@ def network_digest(model: ModelWrapper) -> bytes:
     return digest.digest()
 
 
+def fit_name(name: str, exact: ModelWrapper, data: Dataset, config: LutmuConfig) -> str:
+    options = config.model_dump_json(exclude=_IRRELEVANT, exclude_unset=True).encode()
+    digest = hashlib.sha256(network_digest(exact) + dataset_digest(data) + options)
+    return f"{name}-{digest.hexdigest()[:12]}.zip"
+
+
 def stored_fit(
     name: str,
     exact: ModelWrapper,
@@ -60,12 +66,10 @@ def stored_fit(
     """
     if config.checkpoint_dir is None or not config.epochs:
         return fit()
-    options = config.model_dump_json(exclude=_IRRELEVANT, exclude_unset=True).encode()
-    digest = hashlib.sha256(network_digest(exact) + dataset_digest(data) + options)
-    path = config.checkpoint_dir / f"{name}-{digest.hexdigest()[:12]}.zip"
+    path = config.checkpoint_dir / fit_name(name, exact, data, config)
     if path.is_file():
         say(f"Taking {path} from an earlier run, so that training can resume.")
-        return _read(path)
+        return read_fit(path)
     model, content = fit(), io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_MEMBER, model.model.SerializeToString())
@@ -73,7 +77,7 @@ def stored_fit(
     return model
 
 
-def _read(path: Path) -> ModelWrapper:
+def read_fit(path: Path) -> ModelWrapper:
     try:
         with zipfile.ZipFile(path) as archive:
             content = archive.read(_MEMBER)
