@@ -127,14 +127,15 @@ class CuttingTwin(ShrinkingTwin):
     def _make_plan(self, number: int, cost: Cost) -> None:
         forms, parts = self.forms(), [part.cuts() for part in self.parts]
         chosen = allocation_of(forms, parts, self._goal, self._constraints, cost)
-        self._plan = {"round": number, "done": 0.0, "damages": chosen.damages}
+        damages = {name: float(damage) for name, damage in chosen.damages.items()}  # not NumPy's
+        self._plan = {"round": number, "done": 0.0, "damages": damages}
         self._plan |= {"first": _figures(forms), "last": _figures(chosen.forms)}
 
     def _follow_plan(self, share: float) -> None:
         plan, forms = self._plan, self.forms()
         for name, form in forms.items():
             forms[name] = replace(form, **_between(plan["first"][name], plan["last"][name], share))
-            self.damage[name] += float((share - plan["done"]) * plan["damages"][name])
+            self.damage[name] += (share - plan["done"]) * plan["damages"][name]
         plan["done"] = share
         self.cut_to(forms)
 

@@ -7,6 +7,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 
 from finn_lutmu.estimate.designs import Estimate
 from finn_lutmu.finetune.driver import choose_loss
+from finn_lutmu.fitting.growing import can_grow
 from finn_lutmu.goals.record import goal_record
 from finn_lutmu.goals.search import Search
 from finn_lutmu.goals.stages import Stages
@@ -15,6 +16,7 @@ from finn_lutmu.goals.stored_stages import stored_networks
 from finn_lutmu.graph.layers import (
     GOAL_RECORD,
     TRAINING_RECORD,
+    is_grown,
     lookup_nodes,
     matrix_layers,
     notes_of,
@@ -28,6 +30,8 @@ from finn_lutmu.util.progress import quiet
 def out_of_reach(stages: Stages, root: ModelWrapper) -> Estimate | None:
     """The smallest design that there could be, if even that misses the budget or the frame rate."""
     goal, misses = stages.goal, []
+    if can_grow(stages.exact, stages.data, stages.config):  # one tree takes a few dozen LUTs
+        return None
     if goal.fits(stages.measure(stages.exact, count=False)[0]):
         return None
     for start in starts_for(stages, root):
@@ -45,14 +49,13 @@ def out_of_reach(stages: Stages, root: ModelWrapper) -> Estimate | None:
 def best_network(stages: Stages, root: ModelWrapper) -> ModelWrapper:
     """That of the design which meets the goal, or of the nearest. Its metadata says which."""
     config, exact = stages.config, stages.exact_design
-    search = Search(stages.goal, exact, config.trials)
+    search = Search(stages.goal, None if is_grown(root) else exact, config.trials)
     with training_on(config.device):
-        trained = [root] * bool(lookup_nodes(root)) + list(stored_networks(stages, root))
-        search.designs += [stages.graded("resumed", model) for model in trained]
-        allowed = [design.model for design in search.designs if stages.goal.allows(design)]
-        root = allowed[-1] if allowed else root
-        pick = search.run(starts_for(stages, root))
-    assert pick is not None
+        trained = [root] if lookup_nodes(root) and not is_grown(root) else []
+        for model in (*trained, *stored_networks(stages, root)):
+            search.designs.append(design := stages.graded("resumed", model))
+            root = model if stages.goal.allows(design) else root
+        pick = search.run(starts_for(stages, root)) or exact
     model = copy.deepcopy(pick.model)
     for node in matrix_layers(model):
         if node.domain and node not in lookup_nodes(model) and not notes_of(node).get("reason"):

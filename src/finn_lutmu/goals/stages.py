@@ -18,7 +18,7 @@ from finn_lutmu.finetune.objective import Teacher
 from finn_lutmu.goals.cutting import CuttingTwin
 from finn_lutmu.goals.goal import Design, Goal
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.layers import is_float
+from finn_lutmu.graph.layers import is_float, is_grown
 from finn_lutmu.tasks.grading import Grader, in_words
 from finn_lutmu.training import distributed
 from finn_lutmu.util.progress import quiet, say
@@ -72,7 +72,7 @@ class Stages:
     @cached_property
     def exact_design(self) -> Design:
         """It is the reference itself, unless this build quantised it from a float model."""
-        design = self.graded("exact", self.exact)
+        design = self.graded("exact", self.exact, count=not is_grown(self.exact))
         return design if is_float(self.reference.model) else replace(design, drop=0.0, margin=0.0)
 
     @cached_property

@@ -18,14 +18,16 @@ from finn_lutmu.config import (
 )
 from finn_lutmu.finetune.schedules import FineTuning
 from finn_lutmu.finetune.shrinking_twin import ShrinkingTwin
+from finn_lutmu.fitting.growing import can_grow
 from finn_lutmu.fitting.network import fit_layers
 from finn_lutmu.fitting.perceptron import fit_perceptron, is_perceptron
 from finn_lutmu.fitting.plan import LayerPlan, plan_layers
 from finn_lutmu.goals.goal import Design, Goal
+from finn_lutmu.goals.grown_trees import GrownTrees
 from finn_lutmu.goals.search import WORTH_TRYING, Start
 from finn_lutmu.goals.stages import Stages
 from finn_lutmu.goals.swaps import choose_tables
-from finn_lutmu.graph.layers import TRAINING_RECORD, lookup_nodes
+from finn_lutmu.graph.layers import TRAINING_RECORD, is_grown, lookup_nodes
 from finn_lutmu.model_files.fits import stored_fit
 from finn_lutmu.util.progress import say
 
@@ -103,7 +105,9 @@ class Tables(Shrinking):
     def first(self, goal: Goal) -> ModelWrapper | None:
         stages, root, plans = self.stages, self.root, self._replaceable
         data, config = stages.data, stages.config
-        if plans and not lookup_nodes(root) and is_perceptron(root, plans):
+        if not plans:
+            return None
+        if not lookup_nodes(root) and is_perceptron(root, plans):
             return _fitted(
                 stages,
                 root,
@@ -147,8 +151,11 @@ class DefaultBuild:
 def starts_for(stages: Stages, root: ModelWrapper) -> list[Start]:
     """Exact layers come first, so that the search holds all the designs of `layers: none`."""
     layers, as_it_is, tables = stages.config.layers, Shrinking(stages, root), Tables(stages, root)
+    trees: list[Start] = [GrownTrees(stages)] * can_grow(stages.exact, stages.data, stages.config)
+    if is_grown(root):
+        return trees
     if lookup_nodes(root):
-        return [as_it_is, tables] if layers == "auto" else [as_it_is]
+        return [as_it_is, tables, *trees] if layers == "auto" else [as_it_is]
     if layers == "none":
         return [as_it_is]
-    return [as_it_is] * (layers == "auto") + [tables, DefaultBuild(stages)]
+    return [as_it_is] * (layers == "auto") + [tables, DefaultBuild(stages), *trees]

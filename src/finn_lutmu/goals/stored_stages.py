@@ -15,6 +15,8 @@ from finn_lutmu.model_files.fits import fit_name, read_fit
 from finn_lutmu.training.checkpoint import load_checkpoint
 from finn_lutmu.util.progress import say
 
+_SETTLING_SAMPLES = 512
+
 
 def _fits(stages: Stages, folder: Path) -> list[ModelWrapper]:
     """All in the folder, if one has the name that this network, data and options gave it then."""
@@ -50,7 +52,9 @@ def stored_networks(stages: Stages, root: ModelWrapper) -> Iterator[ModelWrapper
                 for key, value in state.items()
             ):
                 say(f"Taking the trained network of {path}.")
-                twin.settle([torch.from_numpy(data.train[:2].inputs())])  # now it has statistics
+                samples = [torch.from_numpy(data.train[:_SETTLING_SAMPLES].inputs())]
+                twin.settle(samples)  # the first batch sets the parameters, so it must come before
                 twin.load_state_dict(state, strict=False)
+                twin.settle(samples)
                 yield twin.export()
                 break

@@ -1,0 +1,46 @@
+"""The start for a table of features: one LUT-MU of trees that are grown, and need no training."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import dropwhile
+
+import numpy as np
+
+from finn_lutmu.fitting.growing import Grown, grow
+from finn_lutmu.goals.goal import Design, Goal
+from finn_lutmu.goals.stages import Stages
+from finn_lutmu.graph.batches import BatchGraph
+from finn_lutmu.graph.layers import is_grown
+
+
+@dataclass
+class GrownTrees:
+    """It offers one design. Its own are ranked by their loss, which is less noisy than a score."""
+
+    stages: Stages
+    is_spent: bool = False
+
+    def _is_accurate(self, grown: Grown) -> bool:
+        grader, most = self.stages.driver.grader, self.stages.goal.max_drop
+        outputs = grader.run(BatchGraph(grown.network()))
+        drop = grader.drop(grader.reference_score, float(np.mean(grader.scores(outputs))))
+        return most is not None and drop + grader.margin(outputs) <= most
+
+    def designs(self, goal: Goal, parent: Design | None) -> Iterator[Design]:
+        if self.is_spent:
+            return
+        self.is_spent, stages = True, self.stages
+        teacher = None if is_grown(stages.exact) else stages.reference
+        front = grow(stages.exact, stages.data, stages.config, teacher)
+
+        def is_too_large(grown: Grown) -> bool:
+            return not stages.goal.fits(stages.measure(grown.network(), count=False)[0])
+
+        left = list(dropwhile(is_too_large, reversed(front))) or front[:1]
+        while len(left) > 1 and self._is_accurate(left[1]):
+            del left[0]
+        for grown in left:  # Yosys may count a little more than the estimate
+            design = stages.graded("trees", grown.network())
+            if stages.goal.fits(design.cost) or grown is left[-1]:
+                yield stages.announced("trees", design)
+                return
