@@ -56,12 +56,12 @@ def test_a_stage_lands_on_its_budget_and_repeats_itself_after_a_stop(tmp_path, m
     x = builder.samples(400)
 
     def trained(folder):
-        stages = stages_for(exact, x, 64, max_area=4000, epochs=4, checkpoint_dir=folder)
-        assert stages.exact_design.cost.area > 8000
+        stages = stages_for(exact, x, 64, max_area=3000, epochs=4, checkpoint_dir=folder)
+        assert stages.exact_design.cost.area > 6000
         return stages.train(stages.exact_design, stages.goal)
 
     unbroken = trained(None)
-    assert 0.9 * 4000 < unbroken.cost.area <= 4000
+    assert 0.9 * 3000 < unbroken.cost.area <= 3000
 
     def stopping(twin, constrain=CuttingTwin.constrain):
         if twin._step == 15:

@@ -10,7 +10,7 @@ from finn_lutmu.design.cost import LUTS_PER_BRAM18, LUTS_PER_DSP, Cost
 from finn_lutmu.report.limits import budget_of
 from finn_lutmu.unit.roms import LUTS_IN_A_BRAM18
 
-_NEARLY_ALL = 0.9  # of a budget of blocks, from where folding moves some to LUTs
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,16 +64,20 @@ class Goal:
         return self.fits(design.cost) and self.allows(design)
 
     def weigh(self, layer: Cost, whole: Cost) -> float:
-        """What cutting a layer gains in such a design. Where LUTs have a budget and blocks one of
-        their own, those are free while there are any to spare.
+        """What a layer adds to the size of such a design. Its carry cells count as they come near
+        to setting the area. Under a budget of LUTs and one of blocks, spare blocks are free.
         """
-        if self.minimised in self.budget or "lut" not in self.budget:
+        if self.minimised != "area" and (self.minimised in self.budget or "lut" not in self.budget):
             return self.size(layer)
-        size = float(layer.sites)
+        nearness = (4 * whole.carry4 / max(whole.lut, 1) - _NEARLY_ALL) / (1 - _NEARLY_ALL)
+        counts_luts = "lut" in self.budget and "area" not in self.budget
+        size = layer.lut + (layer.sites - layer.lut) * min(max(nearness, 0), not counts_luts)
         for key, usual, as_luts in (
             ("bram18", LUTS_PER_BRAM18, LUTS_IN_A_BRAM18),
             ("dsp", LUTS_PER_DSP, 2 * LUTS_PER_DSP),
         ):
             is_short = getattr(whole, key) >= _NEARLY_ALL * self.budget.get(key, 0)
-            size += getattr(layer, key) * (as_luts * is_short if key in self.budget else usual)
+            size += getattr(layer, key) * (
+                as_luts * is_short if counts_luts and key in self.budget else usual
+            )
         return size
