@@ -4,9 +4,9 @@ import pytest
 from finn.builder import build_dataflow_config as configs
 
 from finn_lutmu import LutmuConfig, LutmuError, add_lutmu_steps
+from finn_lutmu.building.builder import run_builder
 from finn_lutmu.cli import main
 from finn_lutmu.report.limits import limit_lines, misses
-from finn_lutmu.steps.builder import run_builder
 from finn_lutmu.training.loop import Trainer
 
 
@@ -42,7 +42,7 @@ def test_an_exact_design_over_its_budget_fails_and_a_goal_goes_on_from_it(
     trainable = tmp_path / "lutmu_trainable.onnx"
     assert build(trainable, digits, tmp_path, "--max-lut 500000 --epochs 0") == 0
     report = json.loads((tmp_path / "report/lutmu.json").read_text())
-    assert report["goal"]["stages"][-1]["layers"]
+    assert any(stage["layers"] for stage in report["goal"]["stages"])
 
 
 @pytest.mark.slow

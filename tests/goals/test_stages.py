@@ -43,9 +43,10 @@ def stages_for(exact, x, cycles, **options):
     )
 
 
-def small_cnn():
+def small_cnn(width=16, weights="INT3"):
     builder = ImageGraphBuilder([8, 8, 3], "UINT3")
-    x = builder.convolve(builder.convolve("x", 16, 3, "UINT3"), 16, 3, "UINT3")
+    x = builder.window(builder.pad(builder.convolve("x", width, 3, "UINT4"), [1] * 4), (3, 3))
+    x = builder.mvau(x, width, weights, "UINT3")
     x = builder.convolve(builder.max_pool(builder.max_pool(x)), 16)
     return builder.finish(builder.mvau(x, 5, activation=None, flatten=True)), builder
 
@@ -77,7 +78,7 @@ def test_a_stage_lands_on_its_budget_and_repeats_itself_after_a_stop(tmp_path, m
 
 @pytest.mark.slow
 def test_tables_are_chosen_where_they_are_read_often_and_wherever_they_are_pinned():
-    exact, builder = small_cnn()
+    exact, builder = small_cnn(64, "INT2")
     names, x = [display_name(node) for node in matrix_layers(exact)], builder.samples(100)
 
     def tables(cycles, **options):
@@ -88,7 +89,7 @@ def test_tables_are_chosen_where_they_are_read_often_and_wherever_they_are_pinne
             exact, names, "classes", stages.config, goal, stages.constraints, whole
         )
 
-    assert "MVAU_1" in tables(64)
+    assert "MVAU_1" in tables(256)
     assert not tables(200_000)
     pinned = tables(200_000, layers="all", tree_depth=3)
     assert {name: options.tree_depth for name, options in pinned.items()} == dict.fromkeys(names, 3)

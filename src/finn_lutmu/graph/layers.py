@@ -93,10 +93,6 @@ def notes_of(node: onnx.NodeProto) -> Notes:
     return cast(Notes, {name.removeprefix(PREFIX): attribute_of(node, name) for name in names})
 
 
-def read_note(node: onnx.NodeProto, key: str, default: Any = None) -> Any:
-    return attribute_of(node, PREFIX + key, default)
-
-
 def write_notes(node: onnx.NodeProto, **notes: "Unpack[Notes]") -> None:
     set_attributes(node, **{PREFIX + key: value for key, value in notes.items()})
 
