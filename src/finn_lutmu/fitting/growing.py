@@ -1,7 +1,7 @@
 """Puts one LUT-MU, whose trees are grown for the task, in place of all of a network's layers."""
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,31 +10,26 @@ from qonnx.core.datatype import BaseDataType
 from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.general import GiveUniqueNodeNames, RemoveUnusedTensors
 from qonnx.transformation.infer_datatypes import InferDataTypes
-from scipy.special import expit, softmax
 
 from finn_lutmu.config import LutmuConfig, filled_in, options_of_layer
 from finn_lutmu.custom_op.columns import Column, columns_node, spare_bits, type_of
-from finn_lutmu.custom_op_rtl.accelerator.pynq_driver import column_codes
-from finn_lutmu.data.digests import dataset_digest
 from finn_lutmu.data.samples import Dataset
-from finn_lutmu.finn_compat import MAX_STREAM_BITS
-from finn_lutmu.fitting import columns as table_columns
+from finn_lutmu.fitting.columns import trimmed
+from finn_lutmu.fitting.lessons import Lessons, lessons_for
 from finn_lutmu.fitting.perceptron import FREE_DEPTH
 from finn_lutmu.fitting.replace import set_hardware_options, unit_node
-from finn_lutmu.graph.batches import BatchGraph, input_name
+from finn_lutmu.graph.batches import BatchGraph
 from finn_lutmu.graph.layers import display_name, is_grown, matrix_layers, write_notes
-from finn_lutmu.maddness.boosting import Booster, Forest, Problem
+from finn_lutmu.maddness.boosting import Booster, Forest
 from finn_lutmu.maddness.trees import Trees
-from finn_lutmu.tasks import detection, metrics
+from finn_lutmu.tasks import detection
 from finn_lutmu.tasks.outputs import task_tensors
 from finn_lutmu.unit.definition import Rescale, Unit
 from finn_lutmu.util.progress import track
 
 _SHRINKAGES = 0.05, 0.12, 0.3  # each is tried, and validation decides
 _MANY_ROWS = 200_000  # from here on, only the first
-_FEW_ROWS = 30_000  # up to here, a teacher labels made-up rows too
-_SWAPPED_SHARE = 0.3  # of a made-up row's values, which come from other rows
-_COLUMN_BITS, _ENTRY_BITS = 20, 10
+_ENTRY_BITS = 10
 _MOST_LUTS = 10_000  # where there is no budget
 _MOST_FEATURES = 256  # of a network's input. Wider ones are signals, which perceptrons do better
 
@@ -53,100 +48,10 @@ def can_grow(exact: ModelWrapper, data: Dataset, config: LutmuConfig) -> bool:
     return is_grown(exact) or (is_open and is_row and gives_row and not is_quantised)
 
 
-@dataclass(frozen=True)
-class _Table:
-    """The data as boosting takes it. Two with one `key` hold the same."""
-
-    key: object
-    problems: list[Problem] = field(compare=False)  # they differ in their training rows alone
-    columns: list[Column] = field(compare=False)
-    bounds: list[np.ndarray] = field(compare=False)  # of each column
-    scales: np.ndarray = field(compare=False)  # an output is `score * scale + shift`
-    shifts: np.ndarray = field(compare=False)
-
-
-def _taught(teacher: BatchGraph, x: np.ndarray, task: str) -> np.ndarray:
-    tensor, size = task_tensors(teacher, task)[0], teacher.batch_size
-    y = np.concatenate([teacher(x[at : at + size], tensor) for at in range(0, len(x), size)])
-    if task == "values":
-        return y
-    return expit(y) if y.shape[1] == 1 else softmax(y, axis=1)[:, int(y.shape[1] == 2) :]
-
-
-def _lessons(
-    data: Dataset, teacher: BatchGraph | None, outputs: int, seed: int
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each way to learn as inputs and targets, with the validation rows last: from the labels, and
-    from the teacher. On few rows trees learn by heart, so it labels made-up ones too.
-    """
-    parts, lessons = (data.train, data.validation), []
-    x = np.concatenate([part.inputs() for part in parts])
-    if data.train.has_answers:
-        y = np.concatenate([np.asarray(part.answers()) for part in parts])
-        if data.task == "classes":
-            y = y[:, None] == (np.arange(outputs) if outputs > 2 else 1)
-        lessons.append((x, y.astype(np.float32)))
-    if teacher and (len(data.train) < _FEW_ROWS or not lessons):
-        random, count = np.random.default_rng(seed), len(data.train)
-        rows = random.integers(count, size=(np.clip(_FEW_ROWS - count, 1, 20 * count), x.shape[1]))
-        rows = np.where(random.random(rows.shape) < _SWAPPED_SHARE, rows, rows[:, :1])
-        x = np.concatenate([np.take_along_axis(x, rows, axis=0), x])
-        taught = _taught(teacher, x, data.task)
-        for _, y in lessons:
-            taught[len(rows) :] = y
-        lessons.append((x, taught))
-    return lessons
-
-
-def _table(exact: ModelWrapper, data: Dataset, teacher: BatchGraph | None, seed: int) -> _Table:
-    outputs = exact.get_tensor_shape(task_tensors(BatchGraph(exact), data.task)[0])[1]
-    lessons, kind = (
-        _lessons(data, teacher, outputs, seed),
-        exact.get_tensor_datatype(input_name(exact)),
-    )
-    (x, y), held = lessons[0], len(data.validation)
-    bits, columns, bounds = min(_COLUMN_BITS, MAX_STREAM_BITS // x.shape[1]), [], []
-    for values in x[:-held].T:
-        column = table_columns.port_column(kind) if kind.is_integer() else None
-        columns.append(column := column or table_columns.fine_column(values, bits))
-        codes = column_codes(values[:, None], [column])[:, 0]
-        bounds.append(table_columns.bounds_of(codes, column["bits"]))
-    prices = np.full((len(columns), max(1, *map(len, bounds))), 1e30)
-    for row, column, own in zip(prices, columns, bounds, strict=True):
-        row[: len(own)] = [table_columns.price_of(bound, column["bits"]) for bound in own.tolist()]
-
-    has_classes, labels = data.task == "classes", data.train.labels
-    scales, shifts = y[:-held].std(axis=0, dtype=float), y[:-held].mean(axis=0, dtype=float)
-    by_class = np.ones(max(2, y.shape[1]))
-    if has_classes:
-        # Rare classes count alike in the end. Weights go half the way there, and biases the rest.
-        if labels is not None and metrics.is_unbalanced(labels):
-            by_class = metrics.class_weights(labels, len(by_class)).clip(1e-6) ** 0.5
-        scales, shifts = np.ones(y.shape[1]), np.log(by_class / by_class[0])[-y.shape[1] :]
-
-    def problem(x: np.ndarray, y: np.ndarray) -> Problem:
-        bins = np.empty(x.shape[::-1], np.uint8)
-        for row, values, column, own in zip(bins, x.T, columns, bounds, strict=True):
-            row[:] = np.searchsorted(own, column_codes(values[:, None], [column])[:, 0], "right")
-        weights = np.ones(len(y))
-        if has_classes:
-            weights = by_class[0] + y @ (by_class - by_class[0])[-y.shape[1] :]
-        else:
-            y = (y - shifts) / np.where(scales > 0, scales, 1)
-        targets, weights = (
-            np.ascontiguousarray(y.T, np.float32),
-            np.float32(weights / weights.mean()),
-        )
-        return Problem(bins, prices, targets, weights, len(x) - held, has_classes)
-
-    key = dataset_digest(data), kind.name, outputs, teacher
-    return _Table(key, [problem(*one) for one in lessons], columns, bounds, scales, shifts)
-
-
 @lru_cache(maxsize=1)  # `lutmu build trees` asks for its source model, and again for its goal
-def _front(table: _Table, most_luts: int, depth: int, bits: int, seed: int) -> list[Forest]:
-    is_large = table.problems[0].training > _MANY_ROWS
-    runs = [(one, s) for one in table.problems for s in _SHRINKAGES[: 1 if is_large else None]]
+def _front(lessons: Lessons, most_luts: int, depth: int, bits: int, seed: int) -> list[Forest]:
+    is_large = lessons.problems[0].training > _MANY_ROWS
+    runs = [(one, s) for one in lessons.problems for s in _SHRINKAGES[: 1 if is_large else None]]
     forests = [
         forest
         for problem, shrinkage in track(runs, "Growing trees")
@@ -164,27 +69,22 @@ class Grown:
     """A finished design, which is cheap to hold until its network is asked for."""
 
     forest: Forest
-    table: _Table
+    lessons: Lessons
     exact: ModelWrapper
     data: Dataset
     config: LutmuConfig
-
-    @property
-    def luts(self) -> int:
-        """Roughly, and without the queue and the control."""
-        return round(self.forest.luts)
 
     def _trees(self, kind: BaseDataType) -> tuple[Trees, list[Column]]:
         """And the port's columns, unless the input is of an integer `kind` already."""
         dims = np.array([tree.features for tree in self.forest.trees])
         cuts = np.array([tree.cuts for tree in self.forest.trees])
         bounds, columns = np.zeros_like(dims), []
-        for place, column in enumerate(self.table.columns):
-            own = self.table.bounds[place][cuts[dims == place]]
+        for place, column in enumerate(self.lessons.columns):
+            own = self.lessons.bounds[place][cuts[dims == place]]
             if kind.is_integer():
                 bounds[dims == place] = own / column["scale"] + column["offset"]
             else:
-                column, spare = table_columns.trimmed(column, own.tolist())
+                column, spare = trimmed(column, own.tolist())
                 bounds[dims == place] = own >> spare
                 columns.append(column)
         if columns:
@@ -203,13 +103,8 @@ class Grown:
             entries[place, :, first + output] = own = np.rint((values - values.min()) / step)
             bits[place, first + output] = int(own.max()).bit_length()
             biases[output] += values.min()
-        biases = biases * self.table.scales + self.table.shifts
-        return (
-            entries,
-            bits,
-            np.resize(step * self.table.scales, outputs),
-            np.pad(biases, (first, 0)),
-        )
+        biases = np.pad(biases * self.lessons.scales + self.lessons.shifts, (first, 0))
+        return entries, bits, np.resize(step * self.lessons.scales, outputs), biases
 
     def network(self) -> ModelWrapper:
         """It takes and gives what the exact network does."""
@@ -263,9 +158,9 @@ def grow(
     """
     name = display_name(matrix_layers(exact)[0])
     pins = filled_in(options_of_layer(config, name), tree_depth=FREE_DEPTH, table_bits=_ENTRY_BITS)
-    table = _table(exact, data, teacher, config.seed)
-    if not any(map(len, table.bounds)):
+    lessons = lessons_for(exact, data, teacher, config.seed)
+    if not any(map(len, lessons.bounds)):
         return []
     most = _MOST_LUTS if config.max_lut is None else config.max_lut
-    front = _front(table, most, pins.tree_depth, pins.table_bits, config.seed)
-    return [Grown(forest, table, exact, data, config) for forest in front]
+    front = _front(lessons, most, pins.tree_depth, pins.table_bits, config.seed)
+    return [Grown(forest, lessons, exact, data, config) for forest in front]
