@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from finn_lutmu.unit import netlist
+from finn_lutmu.unit import verilog
 from finn_lutmu.unit.sums import Operand, operands_of, plan_sum
 from finn_lutmu.unit.target import DEFAULT_TARGET, Target, Time
 
@@ -65,10 +65,10 @@ def test_a_compressor_adds_or_compares_with_the_cells_that_it_planned(
     ones = np.r_[np.linspace(0, 1, SAMPLES), np.full(SAMPLES, share)][:, None]
     x = (np.random.default_rng(0).random((len(ones), len(worth))) < ones).astype(int)
     threshold = round(share * worth.sum())
-    parameters = netlist.threshold_parameters(plan, threshold) if decides else {}
+    parameters = verilog.threshold_parameters(plan, threshold) if decides else {}
     inverted = (np.random.default_rng(1).random(len(operands)) < inverted_share).tolist()
     flips = np.repeat(inverted, [bits for _, bits in operands])
-    module = netlist.sum_module("sum", plan, inverted)
+    module = verilog.sum_module("sum", plan, inverted)
     result, luts = evaluate(module, x ^ flips, parameters)
     assert (result == (x @ worth >= threshold if decides else x @ worth)).all()
     assert luts == plan.luts
@@ -105,4 +105,4 @@ def test_registers_follow_the_clock_and_the_family(datapath):
 
 
 def test_half_the_operands_can_be_inverted_with_no_inverter():
-    assert "~" not in netlist.sum_module("sum", column(4), [False] * 36 + [True] * 36)
+    assert "~" not in verilog.sum_module("sum", column(4), [False] * 36 + [True] * 36)

@@ -9,10 +9,10 @@ import numpy as np
 from finn_lutmu.accelerator.products import ANY_WIDTH, Array, Factors, Products, plan_of, slices
 from finn_lutmu.unit.compressor import LUT_INPUTS
 from finn_lutmu.unit.core import Core, Term, bits_of
-from finn_lutmu.unit.netlist import concatenation
 from finn_lutmu.unit.resources import Parts, sum_parts
 from finn_lutmu.unit.sums import Operand, SumPlan, plan_sum
 from finn_lutmu.unit.target import Time
+from finn_lutmu.unit.verilog import concatenation
 
 _DSP_INPUT_BITS = 17  # unsigned, of the narrow port
 _MOST_PACKED, _LONGEST_CASCADE = 4, 3

@@ -1,5 +1,6 @@
 """An exact matrix or depthwise layer: FINN's MVAU or VVAU."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -122,7 +123,10 @@ class ExactUnit(Stage):
     def _sum_bits(self) -> int:
         """Without the bases, as folding prices many candidates."""
         low, high = self.weights.signed_totals
-        return int((high - low).max() << self.inputs[0].bits).bit_length()
+        widest = int((high - low).max())
+        if self.weights.copies > 1:  # some of the real columns have more than a typical one
+            widest += 2 * math.isqrt(widest)
+        return (widest << self.inputs[0].bits).bit_length()
 
     @cached_property
     def _back_end(self) -> BackEnd:

@@ -11,9 +11,9 @@ from finn_lutmu.accelerator.products import ANY_WIDTH, Array, Factors, Products,
 from finn_lutmu.unit import roms
 from finn_lutmu.unit.compressor import LUT_INPUTS
 from finn_lutmu.unit.core import Core, Term, bits_of
-from finn_lutmu.unit.netlist import concatenation
 from finn_lutmu.unit.resources import Parts, sum_parts
 from finn_lutmu.unit.sums import Operand, plan_sum
+from finn_lutmu.unit.verilog import concatenation
 
 
 class _Partial(NamedTuple):

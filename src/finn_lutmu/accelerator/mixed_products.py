@@ -6,8 +6,8 @@ from finn_lutmu.accelerator.dsp_products import DspProducts, dsp_packing
 from finn_lutmu.accelerator.lut_products import LutProducts
 from finn_lutmu.accelerator.products import Array, Factors, Products
 from finn_lutmu.unit.core import Core
-from finn_lutmu.unit.netlist import concatenation
 from finn_lutmu.unit.resources import Parts
+from finn_lutmu.unit.verilog import concatenation
 
 
 class MixedProducts(Products):

@@ -4,7 +4,7 @@ from functools import partial
 
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.building import limits, sources, trial_build
+from finn_lutmu.building import reach, sources, trial_build
 from finn_lutmu.building.build import Build
 from finn_lutmu.config import with_checkpoints, without
 from finn_lutmu.goals.run import best_network, out_of_reach
@@ -45,10 +45,10 @@ def check_reach(root: ModelWrapper, build: Build) -> None:
     """Refuse what no training can give. Smaller layers are no faster, and have a least size."""
     stages = _stages(root, build)
     if not build.cfg._resolve_cycles_per_frame():
-        limits.check_rate(stages.estimate(root), build.cfg)
+        reach.check_rate(stages.estimate(root), build.cfg)
     if not (smallest := out_of_reach(stages, root)):
         return
-    limits.check_rate(smallest, build.cfg)
+    reach.check_rate(smallest, build.cfg)
     name, cost = max(smallest.layers.items(), key=lambda item: item[1].area)
     is_port = name == next(iter(smallest.layers)) and not build.config.input_type
     hint = " For integer data, --input-type makes the input's nodes smaller." if is_port else ""

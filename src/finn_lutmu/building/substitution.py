@@ -7,7 +7,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.building import (
     float_models,
     goals,
-    limits,
+    reach,
     sources,
     trial_build,
     user_files,
@@ -69,7 +69,7 @@ def substituted(model: ModelWrapper, build: Build) -> ModelWrapper:
     if has_goal(config):
         goals.check_reach(network, build)
     else:
-        limits.check_before_training(network, build)
+        reach.check_before_training(network, build)
     save_model(network, build.folder.current_network)
     return network
 

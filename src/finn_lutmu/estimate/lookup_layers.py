@@ -54,7 +54,7 @@ def cheapest_folding(shape: UnitShape, cycles: int) -> UnitShape:
     foldings = likely_foldings(product(steps, passes), cycles // shape.vectors)
     shallowest, *others = (replace(shape, S=S, E=E) for S, E in foldings)
     ranks = [(rank(option), option) for option in others]
-    least = _LEAST_LUTS_PER_READ * shape.density * shallowest.lanes * shallowest.columns
+    least = _LEAST_LUTS_PER_READ * shape.reads / (shallowest.S * shallowest.E)
     if all(any(is_hard) or least < area for (is_hard, area), _ in ranks):
         ranks.append((rank(shallowest), shallowest))
     return min(ranks, key=lambda pair: pair[0])[1]

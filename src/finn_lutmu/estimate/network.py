@@ -19,7 +19,7 @@ from finn_lutmu.accelerator.targets import set_target
 from finn_lutmu.checks.synth import count_design
 from finn_lutmu.design.cost import Cost
 from finn_lutmu.eda.programs import find_yosys
-from finn_lutmu.estimate import folding, limits
+from finn_lutmu.estimate import folding, into_luts
 from finn_lutmu.estimate.constraints import ANY_RATE, Constraints
 from finn_lutmu.estimate.designs import Estimate, estimate_partition
 from finn_lutmu.finn_compat import OP_DOMAIN, silenced
@@ -71,13 +71,13 @@ def _fold_for_rate(
         write_notes(node, whole_design=int(bool(style)))
     if not as_finn:
         model = pinned(folding.fold_nodes(model, cycles, width, relax, style))
-        return limits.within_limits(model, constraints)
+        return into_luts.within_limits(model, constraints)
     if style and cycles != ANY_RATE:
         finns = copy.deepcopy(model)
         model = folding.fold_nodes(model, cycles, width, relax, style)
         folding.keep_mvau_folding(model, finns, width)
     folding.fold_units(model := pinned(model), cycles, relax)
-    return limits.within_limits(model, constraints)
+    return into_luts.within_limits(model, constraints)
 
 
 def _partition(network: ModelWrapper, constraints: Constraints) -> ModelWrapper:

@@ -30,4 +30,5 @@ def _cells(form: ExactForm | TableForm, constraints: Constraints) -> Cost:
     if form.ram_style == "auto":
         form = replace(form, ram_style=style.ram_style)
     shapes = likely_shapes(form, style.target if is_rtl else style.target._replace(datapath="hls"))
-    return sum((fed_cost(cheapest_folding(shape, cycles), cycles) for shape in shapes), Cost())
+    cost = sum((fed_cost(cheapest_folding(shape, cycles), cycles) for shape in shapes), Cost())
+    return cost if is_rtl else replace(cost, ff=0, carry4=0, latency=0)  # FINN's have none

@@ -33,6 +33,18 @@ from finn_lutmu.transformations.streamlining import streamline
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import warn
 
+__all__ = [
+    "step_lutmu_check",
+    "step_lutmu_finetune",
+    "step_lutmu_fold",
+    "step_lutmu_limits",
+    "step_lutmu_prune",
+    "step_lutmu_read_vivado",
+    "step_lutmu_report",
+    "step_lutmu_streamline",
+    "step_lutmu_substitute",
+]
+
 
 def _step(work: Callable[[ModelWrapper, Build], ModelWrapper]) -> Callable[..., ModelWrapper]:
     """Give a function the signature, the options and the errors of a step of FINN's."""

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from finn_lutmu.eda.templates import render
-from finn_lutmu.unit import netlist, roms
+from finn_lutmu.unit import roms, verilog
 from finn_lutmu.unit.lowering import BackEnd
-from finn_lutmu.unit.netlist import ONE, ZERO, Netlist, concatenation
 from finn_lutmu.unit.source_files import checked_name
 from finn_lutmu.unit.sums import Operand, SumPlan
 from finn_lutmu.unit.target import Target
+from finn_lutmu.unit.verilog import ONE, ZERO, Netlist, concatenation
 
 PACKAGE = "finn_lutmu.custom_op_rtl"
 Parameters = dict[str, object]
@@ -237,7 +237,7 @@ class Core(Netlist):
         result = self.wire(width)
         self.instance(
             module,
-            netlist.threshold_parameters(plan, threshold) if plan.decides else {},
+            verilog.threshold_parameters(plan, threshold) if plan.decides else {},
             clk="clk",
             operands=concatenation([term.value for term in terms]),
             result=result,
@@ -291,7 +291,7 @@ class Core(Netlist):
             input_width=self._input_width,
             output_width=width,
             lines=self.lines,
-            sums=[netlist.sum_module(module, *kind) for kind, module in self._sum_modules.items()],
+            sums=[verilog.sum_module(module, *kind) for kind, module in self._sum_modules.items()],
         )
         top = wrapper(name, f"{name}_core", [self._input_width], [width], {})
         return {f"{name}.v": top, f"{name}_core.sv": core}

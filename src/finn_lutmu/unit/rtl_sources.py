@@ -22,9 +22,9 @@ from finn_lutmu.unit.core import (
 )
 from finn_lutmu.unit.definition import Encoder, Rescale, Unit
 from finn_lutmu.unit.lowering import Lowering
-from finn_lutmu.unit.netlist import concatenation
 from finn_lutmu.unit.shape import UnitShape
 from finn_lutmu.unit.sums import Operand
+from finn_lutmu.unit.verilog import concatenation
 
 _CELL_MODELS = "lutmu_cell_models.sv"
 _TAP_BITS = 16
