@@ -34,6 +34,10 @@ def forms_of(model):
     return {display_name(n): form_of(describe(model, n)) for n in matrix_layers(model)}
 
 
+def weights_of(model):
+    return [model.get_initializer(node.input[1]) for node in matrix_layers(model)]
+
+
 def with_tables(exact, builder, layers="all", perceptron=False, **options):
     config = LutmuConfig(data=builder.samples(200), task="classes", layers=layers, **options)
     note_layers(exact, plan := plan_layers(exact, config))
@@ -175,6 +179,17 @@ def test_rewiring_changes_no_output_and_leaves_no_constant_address_bit():
     last.rewire_from([first])
     assert varying[last.input_dims].all()
     assert torch.equal(twin(x), before)
+
+
+def test_plain_training_of_a_thinned_network_adds_no_weight():
+    model, builder = random_mlp("shared thresholds", (24, 8, 6))
+    shrinking = observed(model, builder)
+    shrinking.cut_to({name: replace(f, density=0.2) for name, f in shrinking.forms().items()})
+    twin = Twin(thinned := shrinking.export())
+    for _ in range(3):
+        train_a_little(twin, builder.samples(64))
+    for before, after in zip(*map(weights_of, (thinned, twin.export())), strict=True):
+        assert not after[before == 0].any() and (after != before).any()
 
 
 def test_plain_training_of_a_sparse_network_adds_no_connection():

@@ -49,6 +49,9 @@ class Integers(nn.Module):
         if self.ceilings is not None:
             self.latent.data.clamp_(max=self.ceilings)
 
+    def hold_at_zero(self, mask: Tensor) -> None:
+        self.latent.data.masked_fill_(mask > 0, -self.middle / self._reach)
+
     def draw_towards(self, spread: float) -> None:
         """Scale each column a little towards this root mean square."""
         rows = self.latent.data.flatten(0, -2)

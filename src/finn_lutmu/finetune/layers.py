@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from finn_lutmu.finetune.activation import TrainableActivation
 from finn_lutmu.finetune.integers import Integers
 from finn_lutmu.finetune.tuning import Tuning
-from finn_lutmu.graph.ops.base import reshaped
+from finn_lutmu.graph.layers import notes_of
+from finn_lutmu.graph.ops.base import reshaped, to_tensor
 from finn_lutmu.graph.ops.elementwise import Thresholding
 from finn_lutmu.graph.ops.matrix import ExactLayer
 from finn_lutmu.graph.rewriter import set_attributes
@@ -93,6 +94,7 @@ class TwinThresholding(TwinLayer):
 
 
 class TwinExactLayer(TwinLayer):
+    zeros: Tensor | None  # the weights that a search took out
     sampling_variance = 0.0  # every window passes its gradient back
 
     def __init__(self, op: ExactLayer, tuning: Tuning) -> None:
@@ -104,6 +106,8 @@ class TwinExactLayer(TwinLayer):
             self.weights = self._new_weights((weights + 1) / 2, 0, 1)
         else:
             self.weights = self._new_weights(weights, *op.weight_range)
+        zeros = to_tensor(weights == 0) if notes_of(op.node).get("is_thinned") else None
+        self.register_buffer("zeros", zeros, persistent=False)
         self.weights.requires_grad_(tuning.weight_rate > 0)
         if op.activation:
             self.activation = TrainableActivation(op.activation, True)
@@ -129,6 +133,8 @@ class TwinExactLayer(TwinLayer):
 
     def constrain(self) -> None:
         self.weights.constrain()
+        if self.zeros is not None:
+            self.weights.hold_at_zero(self.zeros)
 
     def write_back(self, op: ExactLayer, columns: np.ndarray) -> None:
         weights = merged_columns(op.constant(op.WEIGHTS), exported(self._matrix()), columns, 1)

@@ -23,7 +23,8 @@ from finn_lutmu.graph.ops.matrix import MatrixOp
 from finn_lutmu.graph.windows import Value, Windows, unfolded
 
 MEMORY = 0.8  # of the running statistics, from one observed batch to the next
-THINNINGS = 0.85 ** np.arange(25)  # the shares of its weights or reads that a layer may keep
+# The shares of its weights or reads that a layer may keep. Those above 1 undo earlier cuts.
+_THINNINGS = 1, 1.4, 1.2, 1.1, 1.05, 0.96, 0.92, *0.85 ** np.arange(1, 25)
 _OBSERVED_ROWS = 2048
 Forms = dict[str, Any]  # an ExactForm or a TableForm for each layer
 
@@ -53,6 +54,13 @@ def damage_of(lost_share: float) -> float:
 def rounding_damage(levels: float) -> float:
     """Of rounding a bell curve to so many levels. The formula is fitted to Max's tables of 1960."""
     return damage_of(1.35 * levels**-1.76)
+
+
+def thinnings(importance: np.ndarray, count: int) -> list[tuple[float, float]]:
+    """Shares of `count` that could be kept, each with its damage, if the most important are."""
+    kept = np.append(0, np.sort(importance)[::-1].cumsum()) + 1e-12
+    shares = (share for share in _THINNINGS if share == 1 or 1 <= share * count <= len(importance))
+    return [(float(s), damage_of(1 - kept[round(s * count)] / kept[count])) for s in shares]
 
 
 def best_spread(levels: int) -> float:
@@ -154,12 +162,6 @@ class ShrinkingLayer(TwinLayer):
         now, weights = self.variances(), self.sensitivity * self.columns
         weights = weights / weights.sum().clamp(min=1e-30) / now.sum(0).clamp(min=1e-12)
         return exported((now if variances is None else variances) * weights)
-
-    def thinning_damages(self, live: np.ndarray) -> np.ndarray:
-        """For each of the `THINNINGS` of these, if the least important go."""
-        lost = np.append(0, np.sort(self.importance()[live]).cumsum())
-        dropped = np.minimum((1 - THINNINGS) * live.sum(), max(live.sum() - 1, 0)).astype(int)
-        return np.array([damage_of(share) for share in lost[dropped]])
 
     def _observed(self, x: Value, sums: Tensor) -> Tensor:
         if not (self.observing and sums.requires_grad):

@@ -12,21 +12,23 @@ from finn_lutmu.finetune.integers import RoundThrough
 from finn_lutmu.finetune.layers import FilterLayer, exported
 from finn_lutmu.finetune.shrinking import (
     MEMORY,
-    THINNINGS,
     Cut,
     Forms,
     ShrinkingIntegers,
     ShrinkingLayer,
     rounding_damage,
     setting,
+    thinnings,
 )
 from finn_lutmu.finetune.tuning import Tuning
 from finn_lutmu.fitting.replace import ends_in_thresholds
+from finn_lutmu.graph.layers import write_notes
 from finn_lutmu.graph.ops.matrix import ExactLayer
 from finn_lutmu.graph.rewriter import set_attributes
 from finn_lutmu.graph.windows import Value
 
 _THINNING_DAMAGE = 0.5  # of what the weights gave: training chooses again which ones stay
+_THINNED = 1.1  # times as many weights as are kept would be other than zero
 
 
 def _levels(bits: int) -> int:
@@ -67,7 +69,8 @@ class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
         # The weight with which an input has no effect: half a bit agrees with 0 and 1 alike.
         self._neutral = 0.5 if op.attribute("binaryXnorMode") else 0.0
         self.register_buffer("input_variances", torch.full_like(self.inputs, 1e-6))
-        self.register_buffer("density", torch.ones(()))
+        self.register_buffer("density", torch.tensor(float(self.first_form.density)))
+        self.zeros = None  # it chooses them anew
 
     def _new_weights(self, values: np.ndarray, lowest: float, highest: float) -> ShrinkingWeights:
         return ShrinkingWeights(values, lowest, highest, self._bits)
@@ -116,17 +119,18 @@ class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
 
     def cuts(self) -> list[Cut]:
         form, cuts = self.form(), []
-        damages = _THINNING_DAMAGE * self.thinning_damages(self._not_zero)
-        thinnings = list(zip(THINNINGS, damages, strict=True))[: None if self._may_thin else 1]
+        importance, shares = self._importance_of_all(), [(1.0, 0.0)]
+        if self._may_thin:
+            shares = thinnings(importance[importance > 0], self._not_zero.sum())
         for bits in range(form.weight_bits, 1, -1) if self._may_round else [form.weight_bits]:
             rounding = rounding_damage(_levels(max(bits, 2)))
             rounding -= rounding_damage(_levels(max(form.weight_bits, 2)))
             # With fewer bits, more weights round to zero.
             most = min(form.density, 1 - 0.9 / 2 ** (bits - 1)) if rounding else form.density
             narrow = form.narrow or bool(rounding)
-            for share, damage in thinnings:
-                change = setting(weight_bits=bits, density=most * share, narrow=narrow)
-                cuts.append(Cut(rounding + damage, {self.name: change}))
+            for share, damage in shares:
+                change = setting(weight_bits=bits, density=min(1, most * share), narrow=narrow)
+                cuts.append(Cut(rounding + _THINNING_DAMAGE * damage, {self.name: change}))
         return cuts
 
     def cut_to(self, forms: Forms) -> None:
@@ -138,11 +142,13 @@ class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
             self.density.fill_(form.density)
             self._choose_weights()
 
-    @torch.no_grad()
-    def _choose_weights(self) -> None:
-        """Keep the most important, whether they were left out before or not."""
+    def _importance_of_all(self) -> np.ndarray:
+        """Whether they are left out or not. It is 0 only for weights that would be."""
         importance = self.importance(self._latent_variances()) + 1e-30
-        importance *= exported(self.weights.rounded() * self._left != 0)
+        return importance * exported(self.weights.rounded() * self._left != 0)
+
+    def _choose_weights(self) -> None:
+        importance = self._importance_of_all()
         count = max(1, round(float(self.density * self._left.sum())))
         live = np.zeros(importance.shape, np.float32)
         live.flat[np.argpartition(-importance, count - 1, axis=None)[:count]] = 1
@@ -151,11 +157,13 @@ class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
     def tend(self) -> None:
         if self._may_round:
             self.weights.rescale(_levels(int(self.weights.bits)), self._left, 0.1)
-        if self.density < 1:
+        if self._may_thin:
             self._choose_weights()
 
     def write_back(self, op: ExactLayer, columns: np.ndarray) -> None:
         super().write_back(op, columns)
+        if np.count_nonzero(self._importance_of_all()) > _THINNED * self._not_zero.sum():
+            write_notes(op.node, is_thinned=1)
         if (bits := int(self.weights.bits)) < self._bits:
             op.model.set_tensor_datatype(op.node.input[op.WEIGHTS], DataType[f"INT{bits}"])
             set_attributes(op.node, weightDataType=f"INT{bits}")

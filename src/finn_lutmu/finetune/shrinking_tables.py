@@ -17,7 +17,6 @@ from finn_lutmu.finetune.layers import exported
 from finn_lutmu.finetune.lookup_layer import TwinLookupLayer
 from finn_lutmu.finetune.shrinking import (
     MEMORY,
-    THINNINGS,
     Cut,
     Forms,
     ShrinkingIntegers,
@@ -25,6 +24,7 @@ from finn_lutmu.finetune.shrinking import (
     damage_of,
     rounding_damage,
     setting,
+    thinnings,
 )
 from finn_lutmu.finetune.tuning import Tuning
 from finn_lutmu.graph.ops.matrix import LookupLayer
@@ -162,7 +162,7 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
         form = self.form()
         others = [(0.0, setting())]
         if self.sparse:
-            damages = zip(THINNINGS, self.thinning_damages(self.live), strict=True)
+            damages = thinnings(self.importance()[live := self.live], live.sum())
             others = [(damage, setting(density=form.density * share)) for share, damage in damages]
         elif "tree_depth" not in self._pins:
             depths = range(form.depth - 1, 0, -1)

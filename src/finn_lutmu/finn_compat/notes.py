@@ -9,6 +9,7 @@ PREFIX = "lutmu_"  # FINN copies attributes that it does not know when it specia
 class Notes(TypedDict, total=False):
     layer: str  # its name in options and reports
     origin: str  # its node in the exact network
+    is_thinned: int  # an exact layer whose weights of zero must stay so
     reason: str  # why it stays exact
     outputs: int  # before pruning
     error: float  # the share of its sums' variance that the fit misses

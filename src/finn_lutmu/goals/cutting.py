@@ -18,6 +18,7 @@ from finn_lutmu.goals.goal import Goal
 from finn_lutmu.training import distributed
 
 AIM = 0.98  # of a budget, as the training after the last cut still moves the cells a little
+_LEAST_FILL = 0.96  # of a budget, below which weights that were left out come back
 # Shares of a stage's steps. What is left after the last lets the integers settle.
 _FIRST_CUT, _LAST_CUT, _LAST_TENDING = 0.05, 0.6, 0.85
 _ROUNDS, _ROUNDS_OF_A_PLAN = 40, 10
@@ -113,7 +114,7 @@ class CuttingTwin(ShrinkingTwin):
         self._follow_plan(1 - ((_ROUNDS - after) / (_ROUNDS - self._plan["round"])) ** 2)
         for correction in range(_MOST_CORRECTIONS if after == _ROUNDS else 0):
             cost = self._cost(count=not correction and self._counted_share == 1)
-            if self._goal.fill(cost) <= (1 + AIM) / 2:
+            if _LEAST_FILL * (not correction) < self._goal.fill(cost) <= (1 + AIM) / 2:
                 return
             self._make_plan(after, cost)
             self._follow_plan(1.0)
