@@ -31,6 +31,7 @@ from finn_lutmu.graph.layers import TRAINING_RECORD, is_grown, lookup_nodes
 from finn_lutmu.model_files.fits import stored_fit
 from finn_lutmu.util.progress import say
 
+_FEW_FEATURES = 64  # on so few, grown trees do better than any that are drawn and trained
 _LARGEST_CUT = 5.0  # by which one stage divides the size
 _FURTHER_STAGES = 2  # for a design that ends a little over its budget
 _NO_PROGRESS = 0.99
@@ -150,12 +151,13 @@ class DefaultBuild:
 
 def starts_for(stages: Stages, root: ModelWrapper) -> list[Start]:
     """Exact layers come first, so that the search holds all the designs of `layers: none`."""
-    layers, as_it_is, tables = stages.config.layers, Shrinking(stages, root), Tables(stages, root)
+    layers, as_it_is = stages.config.layers, Shrinking(stages, root)
     trees: list[Start] = [GrownTrees(stages)] * can_grow(stages.exact, stages.data, stages.config)
     if is_grown(root):
         return trees
+    tables = [] if trees and stages.data.train.shape[0] <= _FEW_FEATURES else [Tables(stages, root)]
     if lookup_nodes(root):
-        return [as_it_is, tables, *trees] if layers == "auto" else [as_it_is]
+        return [as_it_is, *tables, *trees] if layers == "auto" else [as_it_is]
     if layers == "none":
         return [as_it_is]
-    return [as_it_is] * (layers == "auto") + [tables, DefaultBuild(stages), *trees]
+    return [as_it_is] * (layers == "auto") + [*tables, DefaultBuild(stages), *trees]
