@@ -98,7 +98,7 @@ def test_the_printed_command_repeats_the_build(explored, tmp_path):
 @pytest.mark.slow
 def test_a_second_search_trains_only_what_the_first_lacks(explored, search, tmp_path, monkeypatch):
     copied = shutil.copytree(explored[0], tmp_path / "out")
-    last = max((copied / "checkpoints").glob("stage-*"), key=lambda f: int(f.name.split("-")[1]))
+    last = max((copied / "checkpoints").glob("*.pt"), key=lambda file: file.stat().st_mtime_ns)
     last.unlink()
     (copied / "pick.yaml").write_text("# my own changes")
     trained, step = set(), Trainer._step
@@ -113,7 +113,7 @@ def test_a_second_search_trains_only_what_the_first_lacks(explored, search, tmp_
 
 @pytest.mark.slow
 def test_a_goal_out_of_reach_gets_the_nearest(search, tmp_path, monkeypatch):
-    monkeypatch.setattr("finn_lutmu.steps.goals.count_near_budget", lambda *_: {})  # no Yosys
+    monkeypatch.setattr("finn_lutmu.goals.stages.count_near_budget", lambda *_: None)  # no Yosys
     goal = "--max-lut", 700, "--max-accuracy-drop", 0
     status, printed = search(tmp_path, *goal, "--epochs", 0, "--trials", 1)
     assert status == 1
@@ -129,7 +129,7 @@ def test_a_goal_out_of_reach_gets_the_nearest(search, tmp_path, monkeypatch):
     [
         ("--part xc9z999", "size of the part xc9z999 is not known"),
         ("--max-lut -1", "'max_lut' is '-1'"),
-        ("--max-lut 50", "for exact layers and glue"),
+        ("--max-lut 50", "even with the smallest layers"),
         ("--max-accuracy-drop nan", "'max_accuracy_drop' is 'nan'"),
         ("--layers MVAU_7", "no layer named 'MVAU_7'"),
         ("--config steps.yaml", "the search chooses S and E"),
