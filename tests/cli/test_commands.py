@@ -33,11 +33,13 @@ def held_out(digits):
         return data["x_test"][:, None].astype(np.float32) / 255, data["y_test"]
 
 
-def test_help_does_not_wait_for_finn():
-    code = (
-        "import sys, finn_lutmu.cli; sys.exit(bool({'finn', 'torch', 'numpy'} & set(sys.modules)))"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
+@pytest.mark.parametrize(
+    ("module", "slow"), [("cli", "finn torch numpy"), ("cli.commands.report", "finn torch")]
+)
+def test_help_and_report_do_not_wait_for_finn(module, slow):
+    code = f"import sys, finn_lutmu.{module}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not set(slow.split()) & set(loaded)
 
 
 def test_the_reported_accuracy_is_what_finn_and_eval_measure(built, mlp, digits, held_out, capsys):

@@ -106,7 +106,7 @@ class FinishedBuild:
                 found["missing"].append(name)
             elif file_digest(path) != self._files.get(name):
                 found["changed"].append(name)
-        return "; ".join(f"{what}: {some_of(names)}" for what, names in found.items() if names)
+        return "; ".join(f"{what}: {some_of(names, 3)}" for what, names in found.items() if names)
 
     def check_files(self, *within: str) -> int:
         """Count the files whose paths start with one of `within`. Raises Damage if one differs."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from finn_lutmu.report.comparison import comparison_of
 from finn_lutmu.report.quality_text import loss_in_words
-from finn_lutmu.tasks.labels import listed
+from finn_lutmu.util.errors import some_of
 
 
 def base_name(report: dict[str, Any]) -> str:
@@ -31,10 +31,10 @@ def host_lines(report: dict[str, Any]) -> Iterator[str]:
         unread = [name for name, bits in columns if not bits]
         yield (
             "The host makes each column an integer, by a scale and an offset. A row has "
-            f"{sum(bits for _, bits in columns):,} bits: {listed(read, 16)}."
+            f"{sum(bits for _, bits in columns):,} bits: {some_of(read, 16)}."
         )
         if unread:
-            yield f"No tree reads {listed(unread)}."
+            yield f"No tree reads {some_of(unread)}."
     elif scaling := port.get("built_in_scaling"):
         yield f"The input port takes {port['type']} as stored. The scaling ({scaling}) is built in."
     elif scaling := port.get("host_scaling"):

@@ -15,8 +15,7 @@ from finn_lutmu.graph.layers import matrix_layers
 from finn_lutmu.graph.ops.base import Op
 from finn_lutmu.graph.ops.elementwise import Thresholding
 from finn_lutmu.graph.ops.quantisers import FARTHEST, MultiThreshold, Quantiser, quantiser_parts
-from finn_lutmu.tasks.labels import listed
-from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError, some_of
 
 ADVICE = (
     "Give the scaling of the model's training with --input-scale, --input-mean and --input-std."
@@ -48,7 +47,7 @@ class Scaling:
 
     def __str__(self) -> str:
         mean, std = (
-            listed([f"{value:.4g}" for value in part], 4) for part in (self.mean, self.std)
+            some_of([f"{value:.4g}" for value in part], 4) for part in (self.mean, self.std)
         )
         steps = [f"divided by {self.divisor:.6g}"] * (self.divisor != 1)
         steps += [f"minus a mean of {mean}"] * any(self.mean)

@@ -7,14 +7,10 @@ import numpy as np
 
 from finn_lutmu.data.arrays import plain
 from finn_lutmu.data.samples import Dataset, Samples
-from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError, some_of
 
 ADVICE = "Give the label of each output, in order, with --class-names."
 _CLEAR_ODDS = 2.0  # as a logarithm, beyond what the number of possible orders explains
-
-
-def listed(names: tuple[str, ...] | list[str], most: int = 10) -> str:
-    return ", ".join(names[:most]) + ", ..." * (len(names) > most)
 
 
 def stored_labels(samples: Samples) -> np.ndarray | None:
@@ -41,8 +37,9 @@ def with_label_names(data: Dataset, classes: int) -> Dataset:
         found = np.arange(len(names))
     if len(names) > classes:
         raise LutmuError(
-            f"{data.name} has {len(names):,} different labels ({listed(names)}), and the model has "
-            f"{classes} classes. Correct the labels or, if they are targets, give --task values."
+            f"{data.name} has {len(names):,} different labels ({some_of(names)}), and the model "
+            f"has {classes} classes. Correct the labels or, if they are targets, give "
+            "--task values."
         )
 
     def numbered(samples: Samples) -> Samples:
@@ -102,7 +99,7 @@ class LabelOrder:
             return None
         raise LutmuError(
             f"{data.name} has the label '{labels[places.index(None)]}', and the model's classes "
-            f"are {listed(names)}. Correct it. Or else: {ADVICE}"
+            f"are {some_of(names)}. Correct it. Or else: {ADVICE}"
         )
 
     def _counts(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray:

@@ -20,12 +20,12 @@ from finn_lutmu.tasks import labels, suitability
 from finn_lutmu.tasks.grading import infer_task, with_targets
 from finn_lutmu.tasks.input_port import InputPort, data_record
 from finn_lutmu.tasks.input_scaling import Scaling, StoredValues, stated_scaling
-from finn_lutmu.tasks.labels import LabelOrder, listed, with_label_names
+from finn_lutmu.tasks.labels import LabelOrder, with_label_names
 from finn_lutmu.tasks.metrics import is_unbalanced
 from finn_lutmu.tasks.outputs import class_count, classes_of, score_tensor
 from finn_lutmu.tasks.probe import Probe
 from finn_lutmu.tasks.scaling_choice import choose_scaling
-from finn_lutmu.util.errors import LutmuError
+from finn_lutmu.util.errors import LutmuError, some_of
 from finn_lutmu.util.progress import say, warn
 
 _NAME_KEYS = "class_names", "input_columns", "target_columns", "categories"  # as in `Names`
@@ -111,8 +111,8 @@ class Match:
             if order := LabelOrder.known(data, classes, stated):
                 return order
             raise LutmuError(
-                f"{data.name} has the labels {listed(found)}, and option 'class_names' has "
-                f"{listed(stated)}. Spell them alike."
+                f"{data.name} has the labels {some_of(found)}, and option 'class_names' has "
+                f"{some_of(stated)}. Spell them alike."
             )
         own = json.loads(self._model.get_metadata_prop(CLASS_LABELS) or "[]")
         names = tuple(self._record.get("class_names") or own)
@@ -163,10 +163,10 @@ class Match:
         data, scaling = self.data, self._scaling
         say(f"Inputs: the numbers of {data.name} go in {scaling} ({self._why_scaling}).")
         if data.names.features:
-            say(f"Input columns, in order: {listed(data.names.features, 16)}.")
+            say(f"Input columns, in order: {some_of(data.names.features, 16)}.")
         say(f"Outputs: {data.task} ({self._why_task}).")
         if data.names.classes:
-            say(f"Classes, in the order of the outputs: {listed(data.names.classes)}.")
+            say(f"Classes, in the order of the outputs: {some_of(data.names.classes)}.")
         if data.validation.y is not None and is_unbalanced(data.validation.y):
             say("The classes are unbalanced, so balanced accuracy is the figure to go by.")
         self._model.set_metadata_prop(DATA_RECORD, json.dumps(self._new_record()))

@@ -20,7 +20,7 @@ class BuildFailure(Exception):
     """FINN stopped for a reason that no check of the input foresaw."""
 
 
-def some_of(names: Sequence[str], most: int = 3) -> str:
+def some_of(names: Sequence[str], most: int = 10) -> str:
     more = len(names) - most
     return ", ".join(names[:most]) + (f" and {more} more" if more > 0 else "")
 

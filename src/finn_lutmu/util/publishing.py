@@ -77,7 +77,7 @@ def _keep_users_files(root: Path, names: Iterable[str], digests: dict[str, str])
         aside = _set_aside(root, theirs, BuildFolder(root).kept, shutil.copy2)
         say(
             f"Kept in {aside}, as they are not known to be as a build wrote them: "
-            f"{some_of(theirs, 10)}."
+            f"{some_of(theirs)}."
         )
 
 
