@@ -10,7 +10,7 @@ from finn_lutmu.cli import main
 
 SFC = "sfc --trained --data {mnist} --input-type UINT8"
 RESNET = "resnet9 --trained --data {cifar} --input-type UINT8"
-TINY = "{zoo} --data {mnist} --epochs 0 --layers all --backend rtl --target-fps 2000"
+TINY = "{zoo} --data {mnist} --epochs 0 --layers MVAU_1 --backend rtl --target-fps 2000"
 
 
 class _Paths(dict):

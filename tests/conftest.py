@@ -5,14 +5,18 @@ import tempfile
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import platformdirs
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
 
 import finn_lutmu  # noqa: F401  (registers the ops before any test imports FINN)
 
-os.environ["FINN_BUILD_DIR"] = tempfile.mkdtemp(prefix="lutmu_tests_")
-os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="lutmu_cache_")  # no simulator is reused
+_scratch = tempfile.TemporaryDirectory(prefix="lutmu_tests_")
+os.environ["FINN_BUILD_DIR"] = _scratch.name
+# No simulator of an earlier run is reused. PyPI's Yosys and nextpnr need not be compiled again.
+os.environ.setdefault("YOWASP_CACHE_DIR", platformdirs.user_cache_dir("YoWASP"))
+os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="cache_", dir=_scratch.name)
 os.environ.pop("LUTMU_CONFIG", None)
 
 settings.register_profile(

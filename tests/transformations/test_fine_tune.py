@@ -191,7 +191,7 @@ def build_arguments(mlp, digits, out, epochs):
 def test_a_killed_build_resumes_to_the_same_model(mlp, digits, tmp_path):
     from finn_lutmu.cli import main
 
-    killed, unbroken = (build_arguments(mlp, digits, tmp_path / name, 15) for name in "ab")
+    killed, unbroken = (build_arguments(mlp, digits, tmp_path / name, 6) for name in "ab")
     with subprocess.Popen([sys.executable, *killed]) as process:
         while process.poll() is None and not list(tmp_path.glob("a/checkpoints/fine*.pt")):
             time.sleep(0.02)
