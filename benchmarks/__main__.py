@@ -12,6 +12,7 @@ SUBJECTS = {
     "designs": "accuracy, frame rate and cells of whole designs",
     "resnets": "the accuracy of ResNet-18 and -50 at the paper's width",
     "streams": "a denoiser for 1080p and a classifier of heartbeats, at one sample a clock",
+    "trees": "grown trees on tables, beside scikit-learn, HGQ2 and quantised boosted trees",
     "datapath": "the cells of single units, and the cost model against them",
     "clock": "the delay model against Yosys's sta and nextpnr",
     "layer": "the switching activity and clock rate of ResNet-9's second layer",
@@ -31,6 +32,8 @@ def _parser() -> argparse.ArgumentParser:
         add("--imagenet", type=Path, metavar="PATH")
         add("--zoo", type=Path, metavar="DIR", help="holds the QONNX model zoo's TFC files")
         add("--ecg", type=Path, metavar="DIR", help="holds ecg.onnx and ecg.npz: docs/filters.md")
+        add("--tables", type=Path, metavar="DIR", help="holds california.csv and magic.csv")
+        add("--peers", type=Path, metavar="PYTHON", help="that of the peers' own environment")
         add("--out", type=Path, default=Options.out, metavar="DIR", help="for builds")
         add("--tiny", action="store_true", help="a small trial, whose rows are only printed")
     commands.add_parser("docs", help="write the docs' tables and plots from the rows")

@@ -17,6 +17,8 @@ class Options:
     imagenet: Path | None = None
     zoo: Path | None = None
     ecg: Path | None = None
+    tables: Path | None = None
+    peers: Path | None = None
     out: Path = Path("out/benchmarks")
     tiny: bool = False
 

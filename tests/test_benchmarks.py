@@ -9,17 +9,22 @@ from benchmarks import cost_model, manual, tables
 from benchmarks.__main__ import SUBJECTS, main
 from benchmarks.commands import lutmu
 
-CASES = {"training": ["the default"]}
+CASES = {"training": ["the default"], "trees": ["scikit-learn"]}
 EXPECTED = {"designs": "lut: ", "datapath": "lut", "training": "kept: ", "speed": "peak "}
 EXPECTED |= {"layer": "lut_toggles: ", "resnets": "accuracy: ", "streams": "cycles: "}
-EXPECTED |= {"clock": "sta for 4 ns: "}
+EXPECTED |= {"clock": "sta for 4 ns: ", "trees": "AUC: 1.0"}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("subject", SUBJECTS)
 def test_a_subject_runs(subject, mlp, digits, tmp_path, capsys, monkeypatch):
     monkeypatch.delattr(tables, "keep")
+    for name, target in (("california", "MedHouseVal"), ("magic", "label")):
+        labels = "gh" if name == "magic" else "12"
+        rows = (f"{row},{labels[row > 99]}\n" for row in range(200))
+        (tmp_path / f"{name}.csv").write_text(f"x,{target}\n{''.join(rows)}")
     paths = "--mnist", digits, "--cifar", digits, "--zoo", mlp, "--out", tmp_path
+    paths += "--tables", tmp_path
     main([subject, *CASES.get(subject, []), "--tiny", *map(str, paths)])
     assert EXPECTED[subject] in capsys.readouterr().out.splitlines()[-1]
 

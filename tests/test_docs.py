@@ -33,11 +33,11 @@ def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch, capfd):
     said = capfd.readouterr().out
     assert "ok   the whole design" in said
     assert "PASS: " in said
-    report = json.loads(Path("small/report/lutmu.json").read_text())
-    right = names["scores"].argmax(axis=1) == names["test"].target
-    assert right.mean() == report["accuracy"]["lutmu"] > 0.9
-    assert report["goal"]["met"]
-    assert report["hardware"]["whole_lutmu"]["lut"] < report["hardware"]["whole_exact"]["lut"]
+    trees, own = (json.loads(Path(f"{d}/report/lutmu.json").read_text()) for d in ("small", "own"))
+    right = (names["scores"][:, 0] > 0) == names["test"].target
+    assert right.mean() == trees["accuracy"]["lutmu"] > 0.9
+    assert own["accuracy"]["lutmu"] > 0.9
+    assert own["hardware"]["whole_lutmu"]["lut"] < own["hardware"]["whole_exact"]["lut"]
 
 
 @pytest.mark.parametrize("module", PUBLIC)
