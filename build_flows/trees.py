@@ -47,7 +47,7 @@ def _labelled(stored: StoredData, config: LutmuConfig) -> Dataset:
         )
     if x[0].size > MAX_STREAM_BITS // 2:
         raise LutmuError(f"a row may have {MAX_STREAM_BITS // 2:,} columns. Drop some.")
-    data = prepare(stored, (x[0].size,), 1.0)
+    data = prepare(stored, (x[0].size,), 1.0, for_trees=True)
     found = None if (labels := stored_labels(data.train)) is None else np.unique(labels)
     is_few = found is not None and len(found) <= (2 if (found % 1).any() else _FEW_NUMBERS)
     is_stated = config.task == "classes" or config.class_names
@@ -71,7 +71,7 @@ def _categories(data: Dataset) -> dict[str, list[str]]:
     y = y[:, None] == np.unique(y) if data.task == "classes" else y
     y = (y - y.mean(axis=0)) / (y.std(axis=0) + 1e-30)
     for column, names in (data.names.categories or {}).items():
-        values = data.train.x[data.train.order, data.names.features.index(column)]
+        values = np.asarray(data.train.x)[data.train.order, data.names.features.index(column)]
         places = np.nan_to_num(values, nan=len(names)).astype(int)
         counts = np.bincount(places, minlength=len(names) + 1)[:-1]
         common = np.argsort(-counts, kind="stable")[:_MOST_CATEGORIES]
@@ -89,7 +89,7 @@ def _blank(data: Dataset, config: LutmuConfig) -> ModelWrapper:
     classes, (inputs,) = config.class_names or data.names.classes, data.train.shape
     outputs = len(classes) if len(classes) > 2 else 1
     if data.task == "values":
-        outputs = np.size(data.train.answers(slice(1)))
+        outputs = np.asarray(data.train.answers(slice(1))).size
     x, y = (
         onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1, size])
         for name, size in (("columns", inputs), ("scores" if classes else "values", outputs))

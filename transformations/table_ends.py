@@ -69,7 +69,7 @@ def set_threshold(model: ModelWrapper, data: Dataset, config: LutmuConfig) -> No
     graph = BatchGraph(model)
     scores, values = score_tensor(graph), predict_scores(graph, data.validation)
     shift = detection.threshold_shift(values, data, config)
-    if np.array_equal(*(detection.margins(v, 1) > 0 for v in (values, values + shift))):
+    if np.array_equal(detection.margins(values, 1) > 0, detection.margins(values + shift, 1) > 0):
         return
     producer = model.find_producer(scores)
     model.set_initializer(constant := model.make_new_valueinfo_name(), shift.astype(np.float32))

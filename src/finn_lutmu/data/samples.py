@@ -14,6 +14,7 @@ from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import warn_once
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 5000
+_MOST_HELD_OUT_FOR_TREES = 50_000  # they are quick to score, and rare classes need many rows
 _PROBED, _FEWEST_PROBED = 256, 8  # samples of each split whose ranges are compared
 _SUSPECT_RATIO, _WRONG_RATIO = 2.5, 16
 _PLAIN = Resizing()
@@ -187,8 +188,8 @@ def check_columns(data: StoredData, shape: tuple[int, ...]) -> None:
         )
 
 
-def _hold_out(samples: Samples) -> tuple[Samples, Samples]:
-    count = min(_MOST_HELD_OUT, math.ceil(len(samples) * _HELD_OUT_SHARE))
+def _hold_out(samples: Samples, most: int) -> tuple[Samples, Samples]:
+    count = min(most, math.ceil(len(samples) * _HELD_OUT_SHARE))
     return samples[count:], samples[:count]
 
 
@@ -203,11 +204,13 @@ def prepare(
     shape: tuple[int, ...],
     scale: float | None = None,
     resizing: Resizing = _PLAIN,
+    for_trees: bool = False,
 ) -> Dataset:
     """Hold out validation and test samples from the training split, where none are stored.
 
     Image files are always brought to `shape`; arrays of images only if `resizing` says so.
     """
+    most = _MOST_HELD_OUT_FOR_TREES if for_trees else _MOST_HELD_OUT
     needed = 2 if data.test else 3
     if data.train is None or len(data.train.x) < needed:
         raise LutmuError(
@@ -218,12 +221,12 @@ def prepare(
     divisor = divisor_for(data, scale)
     train = as_samples(data.train, shape, divisor, data.name, resizing).shuffled()
     if data.test is None:
-        train, test = _hold_out(train)
+        train, test = _hold_out(train, most)
     else:
         test = as_samples(data.test, shape, divisor, data.name, resizing)
         _check_same_range(train, test, "test", data.name)
     if data.validation is None:
-        train, validation = _hold_out(train)
+        train, validation = _hold_out(train, most)
     else:
         validation = as_samples(data.validation, shape, divisor, data.name, resizing).shuffled()
         _check_same_range(train, validation, "validation", data.name)

@@ -52,7 +52,7 @@ def bounds_of(codes: np.ndarray, bits: int) -> np.ndarray:
     edges = np.union1d(quantile_cuts(codes[:, None], most), values[beside])
     spare = np.log2(edges[:-1] ^ edges[1:]).astype(int)
     cheap = np.arange(2**LUT_INPUTS) << max(bits - LUT_INPUTS, 0)
-    bounds = np.union1d(edges[1:] >> spare << spare, cheap)
+    bounds: np.ndarray = np.union1d(edges[1:] >> spare << spare, cheap)
     # Of bounds that no value lies between, the roundest serves.
     bounds = bounds[np.argsort(-(bounds & -bounds), kind="stable")]
     sides, first = np.unique(np.searchsorted(values, bounds), return_index=True)

@@ -50,7 +50,9 @@ def can_grow(exact: ModelWrapper, data: Dataset, config: LutmuConfig) -> bool:
 
 @lru_cache(maxsize=1)  # `lutmu build trees` asks for its source model, and again for its goal
 def _front(lessons: Lessons, most_luts: int, depth: int, bits: int, seed: int) -> list[Forest]:
-    is_large = lessons.problems[0].training > _MANY_ROWS
+    first = lessons.problems[0]
+    share = min(1, 4 * first.targets.var(axis=1).min())  # a rare class has few rows in any table
+    is_large = share * first.training > _MANY_ROWS
     runs = [(one, s) for one in lessons.problems for s in _SHRINKAGES[: 1 if is_large else None]]
     forests = [
         forest

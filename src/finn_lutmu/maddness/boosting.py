@@ -154,7 +154,8 @@ class Booster:
         return _STEP * (self._worth / self._curvatures[self._curvatures > 0].mean()) ** 0.5
 
     def _add_tree(self) -> None:
-        tree = Tree(int(self._gains.argmax()), *np.zeros((2, self._depth), int), np.empty(0), 0)
+        features, cuts = np.zeros((2, self._depth), int)
+        tree = Tree(int(self._gains.argmax()), features, cuts, np.empty(0), 0)
         slopes = self._slopes(tree.output)
         sample = self._sample(slopes)
         for level in range(self._depth):

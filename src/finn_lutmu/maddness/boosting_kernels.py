@@ -70,7 +70,7 @@ def sum_by_leaf(leaves: np.ndarray, slopes: np.ndarray, count: int) -> np.ndarra
 
 @_kernel
 def sampled(slopes: np.ndarray, count: int, start: float) -> tuple[np.ndarray, np.ndarray]:
-    """Up to so many rows, with odds that follow their slopes, and slopes that stand for all rows."""
+    """Up to so many rows, drawn by their slopes, and slopes that stand for all rows."""
     sizes = np.abs(slopes[:, 0]) + slopes[:, 1] / 4
     rows, kept = np.empty(count + 1, np.int64), np.empty((count + 1, 2), np.float32)
     scale, taken = count / max(sizes.sum(dtype=np.float64), 1e-30), 0

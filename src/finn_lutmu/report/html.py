@@ -105,7 +105,7 @@ def render_page(report: dict[str, Any]) -> str:
         charts=charts,
         rates=dict.fromkeys("xy", _Axis.around([0, 100], 1)),
         scatter_chart=_scatter_chart,
-        front=report.get("goal") and _front_chart(report["goal"]),
+        front=report.get("goal") and sentences.base_name(report) and _front_chart(report["goal"]),
         designs=comparison.comparison_of(report),
         exact_build=comparison.is_exact_build(report),
         own_name=comparison.own_name(report),

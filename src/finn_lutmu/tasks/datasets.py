@@ -80,9 +80,8 @@ def stored_data(model: ModelWrapper, config: LutmuConfig, only_inputs: bool = Fa
 def unscaled_dataset(model: ModelWrapper, config: LutmuConfig) -> Dataset:
     if config.data is None:
         raise LutmuError("fitting needs sample inputs. Give --data, or the option 'data'.")
-    return prepare(
-        stored_data(model, config), sample_shape(model), 1.0, resizing_for(model, config)
-    )
+    stored, resizing = stored_data(model, config), resizing_for(model, config)
+    return prepare(stored, sample_shape(model), 1.0, resizing, is_grown(model))
 
 
 def dataset_for(model: ModelWrapper, config: LutmuConfig, announce: bool = False) -> Dataset:
