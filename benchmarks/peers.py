@@ -31,7 +31,7 @@ def write(logic, scores, folder):
     for file in (folder / "project/src").rglob("*.v"):
         shutil.copy(file, folder)
     shutil.rmtree(folder / "project")
-    np.savez(folder / "result.npz", scores=scores, latency=rtl.latency + 1)  # with its input register
+    np.savez(folder / "result.npz", scores=scores, latency=rtl.latency + 1)  # inputs too
 
 
 def boosted(x, y, has_classes, out):

@@ -128,8 +128,9 @@ def save_trees(config: LutmuConfig, path: str | os.PathLike[str]) -> None:
         data = dataset_for(blank, overlay(LutmuConfig(input_scale=1), config), announce=True)
     check_rate_can_be_set(blank, data, config)
     if not (front := grow(blank, data, config)):
-        budget = "" if config.max_lut is None else f" within {config.max_lut:,} LUTs"
-        raise LutmuError(f"no tree{budget} learns anything from {data.name}. Check its columns.")
+        raise LutmuError(
+            f"no tree learns anything from {data.name}. Check its columns and any budget."
+        )
     record_first_training(network := front[-1].network(), data)
     target = dict.fromkeys(("part", "clock_mhz", "fps"))
     save_model(Trainable(network, network, config, target).as_model(), Path(path))

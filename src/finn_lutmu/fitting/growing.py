@@ -163,6 +163,6 @@ def grow(
     lessons = lessons_for(exact, data, teacher, config.seed)
     if not any(map(len, lessons.bounds)):
         return []
-    most = _MOST_LUTS if config.max_lut is None else config.max_lut
+    most = min((n for n in (config.max_lut, config.max_area) if n is not None), default=_MOST_LUTS)
     front = _front(lessons, most, pins.tree_depth, pins.table_bits, config.seed)
     return [Grown(forest, lessons, exact, data, config) for forest in front]
