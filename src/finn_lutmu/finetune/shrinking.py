@@ -23,8 +23,8 @@ from finn_lutmu.graph.ops.matrix import MatrixOp
 from finn_lutmu.graph.windows import Value, Windows, unfolded
 
 MEMORY = 0.8  # of the running statistics, from one observed batch to the next
-# The shares of its weights or reads that a layer may keep. Those above 1 undo earlier cuts.
-_THINNINGS = 1, 1.4, 1.2, 1.1, 1.05, 0.96, 0.92, *0.85 ** np.arange(1, 25)
+_THINNINGS = 1, 0.96, 0.92, *0.85 ** np.arange(1, 25)  # shares of its weights or reads to keep
+_THINNING_DAMAGE = 0.5  # of what they gave, as those that stay learn to make up for them
 _OBSERVED_ROWS = 2048
 Forms = dict[str, Any]  # an ExactForm or a TableForm for each layer
 
@@ -56,11 +56,14 @@ def rounding_damage(levels: float) -> float:
     return damage_of(1.35 * levels**-1.76)
 
 
-def thinnings(importance: np.ndarray, count: int) -> list[tuple[float, float]]:
-    """Shares of `count` that could be kept, each with its damage, if the most important are."""
-    kept = np.append(0, np.sort(importance)[::-1].cumsum()) + 1e-12
-    shares = (share for share in _THINNINGS if share == 1 or 1 <= share * count <= len(importance))
-    return [(float(s), damage_of(1 - kept[round(s * count)] / kept[count])) for s in shares]
+def thinnings(importance: np.ndarray) -> list[tuple[float, float]]:
+    """Shares of some weights or reads to keep, each with its damage, if the least important go."""
+    lost, count = np.append(0, np.sort(importance).cumsum()), len(importance)
+    return [
+        (float(share), _THINNING_DAMAGE * damage_of(lost[int((1 - share) * count)]))
+        for share in _THINNINGS
+        if share == 1 or share * count >= 1
+    ]
 
 
 def best_spread(levels: int) -> float:
@@ -98,14 +101,15 @@ class ShrinkingLayer(TwinLayer):
 
     inputs: Tensor  # 1 for each input that its stream still carries
     columns: Tensor  # 1 for each output that is still read
-    sensitivity: Tensor  # (outputs,): the loss that noise as large as a column's own would add
+    sensitivity: Tensor  # (outputs,): the squared gradient of the loss by each sum
 
     def _begin(self, op: MatrixOp) -> None:
         self.op, self.name, self.first_form = op, display_name(op.node), form_of(op)
         self.input_bits, self.observing = self.first_form.input_bits, False
+        self.weight = 1.0  # of its damages, beside those of other layers
         self.register_buffer("inputs", torch.ones(self.first_form.inputs))
         self.register_buffer("columns", torch.ones(self.first_form.outputs))
-        self.register_buffer("sensitivity", torch.full_like(self.columns, 1e-6))
+        self.register_buffer("sensitivity", torch.zeros_like(self.columns))
 
     @property
     def input_dims(self) -> np.ndarray:
@@ -128,8 +132,12 @@ class ShrinkingLayer(TwinLayer):
     def _observe(self, vectors: Tensor) -> None:
         raise NotImplementedError
 
-    def cuts(self) -> list[Cut]:
+    def own_cuts(self) -> list[tuple[float, Callable[[Any], Form]]]:
+        """Each damage, with the change to its form."""
         raise NotImplementedError
+
+    def cuts(self) -> list[Cut]:
+        return [Cut(self.weight * damage, {self.name: to}) for damage, to in self.own_cuts()]
 
     def cut_to(self, forms: Forms) -> None:
         raise NotImplementedError
@@ -159,9 +167,14 @@ class ShrinkingLayer(TwinLayer):
     @torch.no_grad()
     def importance(self, variances: Tensor | None = None) -> np.ndarray:
         """(rows, outputs): their shares of what the layer passes on, which add up to 1."""
-        now, weights = self.variances(), self.sensitivity * self.columns
-        weights = weights / weights.sum().clamp(min=1e-30) / now.sum(0).clamp(min=1e-12)
-        return exported((now if variances is None else variances) * weights)
+        now, weights = self.variances(), self.columns * (self.sensitivity + 1e-20)
+        total = (now * weights).sum().clamp(min=1e-35)
+        return exported((now if variances is None else variances) * (weights / total))
+
+    @torch.no_grad()
+    def saliency(self) -> float:
+        """The loss that noise as large as all its rows would add, to second order."""
+        return float((self.variances() * self.sensitivity * self.columns).sum())
 
     def _observed(self, x: Value, sums: Tensor) -> Tensor:
         if not (self.observing and sums.requires_grad):
@@ -170,10 +183,8 @@ class ShrinkingLayer(TwinLayer):
         if isinstance(x, Windows):
             x = x.over(x.image[: max(1, _OBSERVED_ROWS // x.image[0, ..., 0].numel())])
         self._observe(unfolded(x).detach().flatten(0, -2)[:_OBSERVED_ROWS])
-        variances = sums.detach().flatten(0, -2).var(0, correction=0)
-        sums.register_hook(lambda gradient: self._note_gradient(gradient, variances))
+        sums.register_hook(self._note_gradient)
         return sums
 
-    def _note_gradient(self, gradient: Tensor, variances: Tensor) -> None:
-        squares = gradient.flatten(0, -2).square().sum(0) * variances
-        self.sensitivity.mul_(MEMORY).add_(squares / squares.sum().clamp(min=1e-30))
+    def _note_gradient(self, gradient: Tensor) -> None:
+        self.sensitivity.mul_(MEMORY).add_(gradient.flatten(0, -2).square().sum(0))

@@ -1,6 +1,8 @@
 """The twin's stand-in for an exact layer that loses inputs, bits and weights while it trains."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,11 @@ import torch
 from qonnx.core.datatype import DataType
 from torch import Tensor
 
+from finn_lutmu.design.form import Form
 from finn_lutmu.finetune.integers import RoundThrough
 from finn_lutmu.finetune.layers import FilterLayer, exported
 from finn_lutmu.finetune.shrinking import (
     MEMORY,
-    Cut,
     Forms,
     ShrinkingIntegers,
     ShrinkingLayer,
@@ -27,12 +29,16 @@ from finn_lutmu.graph.ops.matrix import ExactLayer
 from finn_lutmu.graph.rewriter import set_attributes
 from finn_lutmu.graph.windows import Value
 
-_THINNING_DAMAGE = 0.5  # of what the weights gave: training chooses again which ones stay
-_THINNED = 1.1  # times as many weights as are kept would be other than zero
+_SLACK = 1.01  # on the weights that are not zero, whose number wavers in training
 
 
 def _levels(bits: int) -> int:
     return 2**bits - 1
+
+
+def usual_density(bits: float) -> float:
+    """The share of a bell curve that does not round to zero."""
+    return 1 - 0.9 / 2 ** (bits - 1)
 
 
 class ShrinkingWeights(ShrinkingIntegers):
@@ -40,15 +46,15 @@ class ShrinkingWeights(ShrinkingIntegers):
         super().__init__(values, lowest, highest, bits)
         self._first_bits = bits
 
-    def rounded(self) -> Tensor:
-        if (bits := int(self.bits)) == self._first_bits:
-            return super().forward()
-        return RoundThrough.apply(self.latent, 0, _levels(bits) / 2 - 0.01)
+    @property
+    def reach(self) -> float:
+        is_cut = (bits := int(self.bits)) < self._first_bits
+        return _levels(bits) / 2 - 0.01 if is_cut else self._reach
 
     def forward(self) -> Tensor:
-        """A weight that is left out still gets its gradient, and so can come back."""
-        weights = self.rounded()
-        return weights - weights.detach() * (1 - self.live)
+        """A weight that is taken out stays out. With a gradient, it would return far too large."""
+        middle = self.middle if int(self.bits) == self._first_bits else 0
+        return RoundThrough.apply(self.latent, middle, self.reach) * self.live
 
 
 class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
@@ -56,7 +62,6 @@ class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
 
     weights: ShrinkingWeights
     input_variances: Tensor
-    density: Tensor  # the most of its weights that may be other than zero
 
     def __init__(self, op: ExactLayer, tuning: Tuning, pinned: bool = False) -> None:
         self._bits = op.weight_type.bitwidth()
@@ -68,9 +73,9 @@ class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
         self._may_round = self._may_thin and self.is_normalised and op.weight_type.signed()
         # The weight with which an input has no effect: half a bit agrees with 0 and 1 alike.
         self._neutral = 0.5 if op.attribute("binaryXnorMode") else 0.0
-        self.register_buffer("input_variances", torch.full_like(self.inputs, 1e-6))
-        self.register_buffer("density", torch.tensor(float(self.first_form.density)))
-        self.zeros = None  # it chooses them anew
+        self.register_buffer("input_variances", torch.full_like(self.inputs, 1e-3))
+        if self.zeros is not None:
+            self.weights.live -= self.zeros
 
     def _new_weights(self, values: np.ndarray, lowest: float, highest: float) -> ShrinkingWeights:
         return ShrinkingWeights(values, lowest, highest, self._bits)
@@ -104,65 +109,50 @@ class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
         return [self.sensitivity, self.input_variances]
 
     def _observe(self, vectors: Tensor) -> None:
-        self.input_variances.mul_(MEMORY).add_(vectors.var(0, correction=0))
-
-    def _latent_variances(self) -> Tensor:
-        return self.weights.latent.detach().square() * self.input_variances[:, None] * self._left
+        """Only a normalisation makes up for the mean of what is taken out."""
+        centred = vectors - vectors.mean(0) * self.is_normalised
+        self.input_variances.lerp_(centred.square().mean(0), 1 - MEMORY)
 
     def variances(self) -> Tensor:
-        return self._latent_variances() * self.inputs.new_tensor(self._not_zero)
+        squares = (self.weights.latent.detach() * self.weights.reach).square() * self.weights.live
+        return squares * self.input_variances[:, None] * self._left
 
     def form(self) -> Any:
         bits, density = int(self.weights.bits), self._not_zero.sum() / float(self._left.sum())
         form = replace(super().form(), weight_bits=bits, density=float(density))
         return replace(form, narrow=True) if bits < self._bits else form
 
-    def cuts(self) -> list[Cut]:
+    def own_cuts(self) -> list[tuple[float, Callable[[Any], Form]]]:
         form, cuts = self.form(), []
-        importance, shares = self._importance_of_all(), [(1.0, 0.0)]
-        if self._may_thin:
-            shares = thinnings(importance[importance > 0], self._not_zero.sum())
+        shares = thinnings(self.importance()[self._not_zero])[: None if self._may_thin else 1]
         for bits in range(form.weight_bits, 1, -1) if self._may_round else [form.weight_bits]:
             rounding = rounding_damage(_levels(max(bits, 2)))
             rounding -= rounding_damage(_levels(max(form.weight_bits, 2)))
-            # With fewer bits, more weights round to zero.
-            most = min(form.density, 1 - 0.9 / 2 ** (bits - 1)) if rounding else form.density
-            narrow = form.narrow or bool(rounding)
-            for share, damage in shares:
-                change = setting(weight_bits=bits, density=min(1, most * share), narrow=narrow)
-                cuts.append(Cut(rounding + _THINNING_DAMAGE * damage, {self.name: change}))
+            most = form.density * usual_density(bits) / usual_density(form.weight_bits)
+            change = setting(weight_bits=bits, narrow=form.narrow or bool(rounding))
+            cuts += [
+                (rounding + more, partial(change, density=most * share)) for share, more in shares
+            ]
         return cuts
 
     def cut_to(self, forms: Forms) -> None:
-        form = forms[self.name]
-        if form.weight_bits < int(self.weights.bits):
-            self.weights.bits.fill_(form.weight_bits)
-            self.weights.rescale(_levels(form.weight_bits), self._left, 1.0)
-        if self._may_thin:
-            self.density.fill_(form.density)
-            self._choose_weights()
-
-    def _importance_of_all(self) -> np.ndarray:
-        """Whether they are left out or not. It is 0 only for weights that would be."""
-        importance = self.importance(self._latent_variances()) + 1e-30
-        return importance * exported(self.weights.rounded() * self._left != 0)
-
-    def _choose_weights(self) -> None:
-        importance = self._importance_of_all()
-        count = max(1, round(float(self.density * self._left.sum())))
-        live = np.zeros(importance.shape, np.float32)
-        live.flat[np.argpartition(-importance, count - 1, axis=None)[:count]] = 1
-        self.weights.live.copy_(torch.from_numpy(live))
+        form, weights = forms[self.name], self.weights
+        if form.weight_bits < int(weights.bits):
+            weights.bits.fill_(form.weight_bits)
+            weights.rescale(_levels(form.weight_bits), self._left * weights.live, 1.0)
+        not_zero, wanted = self._not_zero, max(1, round(form.density * float(self._left.sum())))
+        if self._may_thin and not_zero.sum() > _SLACK * wanted:
+            importance = self.importance()
+            least = np.sort(importance[not_zero])[-wanted]
+            weights.live *= weights.live.new_tensor(importance >= least)
 
     def tend(self) -> None:
-        if self._may_round:
+        if self._may_round and self.weights.live.all():
             self.weights.rescale(_levels(int(self.weights.bits)), self._left, 0.1)
-        if self._may_thin:
-            self._choose_weights()
 
     def write_back(self, op: ExactLayer, columns: np.ndarray) -> None:
         super().write_back(op, columns)
-        if np.count_nonzero(self._importance_of_all()) > _THINNED * self._not_zero.sum():
+        if not self.weights.live.all():
             write_notes(op.node, is_thinned=1)
         if (bits := int(self.weights.bits)) < self._bits:
             op.model.set_tensor_datatype(op.node.input[op.WEIGHTS], DataType[f"INT{bits}"])

@@ -64,8 +64,9 @@ class Channels:
             of_rows = groups[reader.input_dims[:, 0] % self._count]
             shares.append(np.bincount(of_rows, reader.importance().sum(1), self._count))
             rows.append(np.bincount(of_rows, reader.rows, self._count))
+        weights = np.array([reader.weight for reader in self.readers])
         ranked, sizes = np.unique(groups[needed], return_counts=True)
-        ranked = ranked[np.argsort(-np.sum(shares, 0)[ranked] / sizes, kind="stable")]
+        ranked = ranked[np.argsort(-(weights @ shares)[ranked] / sizes, kind="stable")]
         choices = []
         for count in range(len(ranked), 0, -1):
             kept, dropped = ranked[:count], ranked[count:]
@@ -81,7 +82,7 @@ class Channels:
             for name in (writer.name for writer in self.writers):
                 share = mask.sum() / needed.sum()
                 changes[name] = partial(_with_fewer_outputs, share, changes.get(name))
-            damage = sum(damage_of(own[dropped].sum()) for own in shares)
+            damage = weights @ [damage_of(own[dropped].sum()) for own in shares]
             choices.append((mask, Cut(damage, changes)))
         return choices
 
@@ -134,7 +135,8 @@ class Levels:
         spare = min(activation.spare_bits for activation in self._activations) - self.dropped
         return [
             Cut(
-                len(self._readers) * level_damage(2 + spare, 2 + spare - count),
+                sum(reader.weight for reader in self._readers)
+                * level_damage(2 + spare, 2 + spare - count),
                 {
                     name: partial(
                         _with_fewer_bits, count, name in self._reading, name in self._writing

@@ -17,7 +17,6 @@ from finn_lutmu.finetune.layers import exported
 from finn_lutmu.finetune.lookup_layer import TwinLookupLayer
 from finn_lutmu.finetune.shrinking import (
     MEMORY,
-    Cut,
     Forms,
     ShrinkingIntegers,
     ShrinkingLayer,
@@ -130,7 +129,8 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
     def variances(self, depth: int | None = None) -> Tensor:
         entries, shares = self.table.at_depth(depth or int(self.table.depth)), self._shares()
         apart = entries - (entries * shares).sum(1, keepdim=True)
-        return (apart.square() * shares).sum(1) * self.table.live[:, 0]
+        reach = 2 ** (int(self.table.bits) - 1 + (0 if self.activation else self._shift_now()))
+        return (apart.square() * shares).sum(1) * self.table.live[:, 0] * reach**2
 
     def form(self) -> Any:
         live, codebooks = self.live, int(self.rows.sum())
@@ -158,11 +158,11 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
         """Variance understates a level: the others cannot make up for what it told apart."""
         return damage_of(max(1 - self.importance(self.variances(depth)).sum(), 1 - depth / now))
 
-    def cuts(self) -> list[Cut]:
+    def own_cuts(self) -> list[tuple[float, Callable[[Any], Form]]]:
         form = self.form()
         others = [(0.0, setting())]
         if self.sparse:
-            damages = thinnings(self.importance()[live := self.live], live.sum())
+            damages = thinnings(self.importance()[self.live])
             others = [(damage, setting(density=form.density * share)) for share, damage in damages]
         elif "tree_depth" not in self._pins:
             depths = range(form.depth - 1, 0, -1)
@@ -170,10 +170,7 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
         widths = range(form.table_bits, 0, -1)[: 1 if "table_bits" in self._pins else None]
         roundings = {bits: self._rounding_damage(bits) for bits in widths}
         return [
-            Cut(
-                rounding - roundings[form.table_bits] + damage,
-                {self.name: partial(change, table_bits=bits)},
-            )
+            (rounding - roundings[form.table_bits] + damage, partial(change, table_bits=bits))
             for bits, rounding in roundings.items()
             for damage, change in others
         ]

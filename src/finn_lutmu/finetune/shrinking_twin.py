@@ -11,7 +11,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from finn_lutmu.config import LutmuConfig, options_of_layer
 from finn_lutmu.finetune.layers import TwinThresholding
-from finn_lutmu.finetune.shrinking import Forms, Part, ShrinkingLayer
+from finn_lutmu.finetune.shrinking import Cut, Forms, Part, ShrinkingLayer
 from finn_lutmu.finetune.shrinking_exact import ShrinkingExactLayer
 from finn_lutmu.finetune.shrinking_streams import Channels, Levels
 from finn_lutmu.finetune.shrinking_tables import ShrinkingLookupLayer
@@ -112,6 +112,17 @@ class ShrinkingTwin(Twin):
     def forms(self) -> Forms:
         return {layer.name: layer.form() for layer in self.shrinking}
 
+    def cuts(self) -> list[list[Cut]]:
+        """Those of each part. A layer counts by the root of its saliency, as training makes up for
+        more where there is more to make up for.
+        """
+        saliencies = np.array([layer.saliency() for layer in self.shrinking])
+        if saliencies.all():
+            weights = np.sqrt(saliencies / np.exp(np.log(saliencies).mean()))
+            for layer, weight in zip(self.shrinking, weights.tolist(), strict=True):
+                layer.weight = weight
+        return [part.cuts() for part in self.parts]
+
     def cut_to(self, forms: Forms) -> None:
         for part in self.parts:
             part.cut_to(forms)
@@ -130,11 +141,16 @@ class ShrinkingTwin(Twin):
             self.cut_to(forms)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"dropped_bits": [levels.dropped for levels in self._levels]}
+        return {
+            "dropped_bits": [levels.dropped for levels in self._levels],
+            "weights": [layer.weight for layer in self.shrinking],
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         for levels, bits in zip(self._levels, state["dropped_bits"], strict=True):
             levels.drop(bits)
+        for layer, weight in zip(self.shrinking, state["weights"], strict=True):
+            layer.weight = weight
 
     def export(self) -> ModelWrapper:
         """The network without all that was cut."""

@@ -1,7 +1,7 @@
 """The twin of one stage, which is cut a little at a time until its design is within a budget."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +12,13 @@ from finn_lutmu.design.cost import Cost
 from finn_lutmu.estimate.constraints import Constraints
 from finn_lutmu.estimate.price import price
 from finn_lutmu.finetune.shrinking import Forms
+from finn_lutmu.finetune.shrinking_exact import usual_density
 from finn_lutmu.finetune.shrinking_twin import ShrinkingTwin
 from finn_lutmu.goals.allocation import Allocation
 from finn_lutmu.goals.goal import Goal
 from finn_lutmu.training import distributed
 
 AIM = 0.98  # of a budget, as the training after the last cut still moves the cells a little
-_LEAST_FILL = 0.96  # of a budget, below which weights that were left out come back
 # Shares of a stage's steps. What is left after the last lets the integers settle.
 _FIRST_CUT, _LAST_CUT, _LAST_TENDING = 0.05, 0.6, 0.85
 _ROUNDS, _ROUNDS_OF_A_PLAN = 40, 10
@@ -58,10 +58,16 @@ def _figures(forms: Forms) -> dict[str, dict[str, float]]:
 
 
 def _between(first: dict[str, float], last: dict[str, float], share: float) -> dict[str, float]:
-    """Bits go early, as they take longest to make up for."""
+    """Bits go early, as they take longest to make up for. A density that is not cut stays free."""
+
+    def usual(figures: Mapping[str, float]) -> float:
+        return usual_density(figures.get("weight_bits", math.inf))
+
     values = {key: first[key] ** (1 - share) * last[key] ** share for key in first}
     whole = {key: int(values[key] + (0.3 if key in _WIDTHS else 0.5)) for key in values}
-    return whole | {"density": values["density"]}
+    before, after = (figures["density"] / usual(figures) for figures in (first, last))
+    density = usual(whole) * before ** (1 - share) * after**share
+    return whole | {"density": min(density, 1) if after < 0.99 * before else 1.0}
 
 
 class CuttingTwin(ShrinkingTwin):
@@ -114,7 +120,7 @@ class CuttingTwin(ShrinkingTwin):
         self._follow_plan(1 - ((_ROUNDS - after) / (_ROUNDS - self._plan["round"])) ** 2)
         for correction in range(_MOST_CORRECTIONS if after == _ROUNDS else 0):
             cost = self._cost(count=not correction and self._counted_share == 1)
-            if _LEAST_FILL * (not correction) < self._goal.fill(cost) <= (1 + AIM) / 2:
+            if self._goal.fill(cost) <= (1 + AIM) / 2:
                 return
             self._make_plan(after, cost)
             self._follow_plan(1.0)
@@ -126,7 +132,7 @@ class CuttingTwin(ShrinkingTwin):
         return replace(cost, lut=round(cost.lut * self._counted_share))
 
     def _make_plan(self, number: int, cost: Cost) -> None:
-        forms, parts = self.forms(), [part.cuts() for part in self.parts]
+        forms, parts = self.forms(), self.cuts()
         chosen = allocation_of(forms, parts, self._goal, self._constraints, cost)
         damages = {name: float(damage) for name, damage in chosen.damages.items()}  # not NumPy's
         self._plan = {"round": number, "done": 0.0, "damages": damages}

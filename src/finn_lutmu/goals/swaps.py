@@ -73,8 +73,7 @@ def choose_tables(
     Where `layers` is pinned, they all are.
     """
     twin, parts = ShrinkingTwin(model, task, config, goal.cycles), []
-    for part in twin.parts:
-        cuts = part.cuts()
+    for part, cuts in zip(twin.parts, twin.cuts(), strict=True):
         if isinstance(part, ShrinkingLayer) and part.name in names:
             swaps = list(_swaps(part, options_of_layer(config, part.name), goal.cycles))
             cuts = cuts + swaps if config.layers == "auto" else swaps
