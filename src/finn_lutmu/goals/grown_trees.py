@@ -20,11 +20,11 @@ class GrownTrees:
     stages: Stages
     is_spent: bool = False
 
-    def _is_accurate(self, grown: Grown) -> bool:
-        grader, most = self.stages.driver.grader, self.stages.goal.max_drop
+    def _loses(self, grown: Grown) -> float:
+        grader = self.stages.driver.grader
         outputs = grader.run(BatchGraph(grown.network()))
         drop = grader.drop(grader.reference_score, float(np.mean(grader.scores(outputs))))
-        return most is not None and drop + grader.margin(outputs) <= most
+        return drop + grader.margin(outputs)
 
     def designs(self, goal: Goal, parent: Design | None) -> Iterator[Design]:
         if self.is_spent:
@@ -37,7 +37,7 @@ class GrownTrees:
             return not stages.goal.fits(stages.measure(grown.network(), count=False)[0])
 
         left = list(dropwhile(is_too_large, reversed(front))) or front[:1]
-        while len(left) > 1 and self._is_accurate(left[1]):
+        while goal.max_drop is not None and len(left) > 1 and self._loses(left[1]) <= goal.max_drop:
             del left[0]
         for grown in left:  # Yosys may count a little more than the estimate
             design = stages.graded("trees", grown.network())
