@@ -176,9 +176,22 @@ def test_rewiring_changes_no_output_and_leaves_no_constant_address_bit():
         twin(x)
     before = twin.eval()(x)
     assert not varying[last.input_dims].all()
-    last.rewire_from([first])
+    last.rewire(0, [first])
     assert varying[last.input_dims].all()
     assert torch.equal(twin(x), before)
+
+
+def test_rewiring_finds_the_input_that_the_target_depends_on():
+    exact, builder = random_mlp("xnor", (200, 6))
+    model = with_tables(exact, builder, perceptron=True)
+    layer = (twin := observed(model, builder)).layers[0]
+    layer.keep_connections(np.arange(len(layer.rows))[:, None] == 0)
+    wanted = min(set(range(200)) - set(layer.input_dims[0]))
+    layer.wires.correlations.zero_()
+    x = torch.from_numpy(builder.samples(2000))
+    (twin(x) * x[:, [wanted]]).sum().backward()
+    layer.rewire(1.0)
+    assert wanted in layer.input_dims[0]
 
 
 def test_plain_training_of_a_thinned_network_adds_no_weight():

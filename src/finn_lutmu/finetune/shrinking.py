@@ -5,7 +5,7 @@ damages of several cuts add up, within a layer and across layers.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -145,8 +145,8 @@ class ShrinkingLayer(TwinLayer):
     def tend(self) -> None:
         """Called every few steps, until the last part of a stage lets the layer settle."""
 
-    def rewire_from(self, writers: list["ShrinkingLayer"]) -> None:
-        """Called after each round of cuts, with the layers that give its inputs."""
+    def rewire(self, share: float, writers: Sequence["ShrinkingLayer"] = ()) -> None:
+        """Give this share of its rows other inputs, and all that read what `writers` have lost."""
 
     def form(self) -> Any:
         form = replace(self.first_form, input_bits=self.input_bits, inputs=int(self.inputs.sum()))

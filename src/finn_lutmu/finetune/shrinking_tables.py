@@ -1,6 +1,6 @@
 """The twin's stand-in for a LUT-MU whose table shrinks while it is trained."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from qonnx.core.datatype import DataType
 from torch import Tensor
 
 from finn_lutmu.design.form import Form
 from finn_lutmu.finetune.integers import Integers, RoundThrough
 from finn_lutmu.finetune.layers import exported
 from finn_lutmu.finetune.lookup_layer import TwinLookupLayer
+from finn_lutmu.finetune.rewiring import Wires, merged_at
 from finn_lutmu.finetune.shrinking import (
     MEMORY,
     Forms,
@@ -27,7 +27,7 @@ from finn_lutmu.finetune.shrinking import (
 )
 from finn_lutmu.finetune.tuning import Tuning
 from finn_lutmu.graph.ops.matrix import LookupLayer
-from finn_lutmu.graph.windows import Value
+from finn_lutmu.graph.windows import Value, unfolded
 from finn_lutmu.maddness.trees import Trees, repeated_dims
 from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.unit.definition import Unit
@@ -61,6 +61,7 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
     """If it is `sparse`, single connections may go. `pins` names the options that must hold."""
 
     table: ShrinkingTable
+    wires: Wires | None
     leaf_shares: Tensor  # (codebooks, leaves)
 
     def __init__(
@@ -73,6 +74,9 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
             self.table.live.copy_(torch.from_numpy(op.unit.entry_bits[:, None, :] > 0))
         self.register_buffer("leaf_shares", torch.zeros(op.unit.table.shape[:2]))
         self.trees.register_buffer("dims", self.trees.dims)  # now part of the state: see `rewire`
+        values, unit, self.wires = np.unique(op.unit.trees.split_values), op.unit, None
+        if sparse and len(values) == unit.input_groups == op.window_positions == 1:
+            self.wires = Wires(unit.inputs, len(self.columns), float(values[0]))
 
     def _new_table(self, entries: np.ndarray, top: int, tops: np.ndarray | int) -> Integers:
         return ShrinkingTable(entries, top)
@@ -109,10 +113,13 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
         return super()._shift_now() + self._unit.table_bits - int(self.table.bits)
 
     def sums(self, x: Value) -> Tensor:
-        return self._observed(x, TwinLookupLayer.sums(self, x))
+        sums = TwinLookupLayer.sums(self, x)
+        if self.wires and sums.requires_grad:
+            sums.register_hook(partial(self.wires.observe, unfolded(self.op.as_vectors(x))))
+        return self._observed(x, sums)
 
     def statistics(self) -> list[Tensor]:
-        return [self.sensitivity, self.leaf_shares]
+        return [self.sensitivity, self.leaf_shares, *(self.wires.buffers() if self.wires else ())]
 
     def _observe(self, vectors: Tensor) -> None:
         codes = replace(self._unit, trees=self._trees_now()).encode(exported(vectors))
@@ -225,34 +232,27 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
             self.table.live.copy_(torch.from_numpy(kept[:, None, :]))
 
     @torch.no_grad()
-    def rewire(self, varying: np.ndarray) -> None:
-        """Point the levels that read a constant bit at inputs that still vary, a mask. The table
-        ignores them at first, so nothing changes but that it has more to learn from.
-        """
-        dims, depth = self._all_dims.copy(), self._unit.trees.depth
-        alive = exported(self.table.live).sum(axis=(1, 2)) > 0
-        uses = np.bincount(dims[alive].ravel(), minlength=len(varying)).astype(float)
-        uses += np.random.default_rng(int(varying.sum())).random(len(uses))  # breaks ties
-        for codebook, level in np.argwhere(~varying[dims] & alive[:, None]):
-            free = varying & ~np.isin(np.arange(len(uses)), dims[codebook])
-            if not free.any():
-                continue
-            dims[codebook, level] = chosen = np.where(free, uses, np.inf).argmin()
-            uses[chosen] += 1
-            halves = 2**level, 2, 2 ** (depth - 1 - level), -1
-            shares = self.leaf_shares[codebook].view(halves)
-            entries = self.table.latent[codebook].view(halves)
-            entries[:] = entries[:, int(shares.sum((0, 2, 3)).argmax()), None].clone()
-            shares[:] = shares.mean(1, keepdim=True)
-        self.trees.dims.copy_(torch.from_numpy(dims))
-
-    def rewire_from(self, writers: list[ShrinkingLayer]) -> None:
-        """Only single bits that arrive in one word can be picked at no cost."""
-        unit = self._unit
-        takes_bits = unit.input_type == DataType["BINARY"] and not unit.trees.split_values.any()
-        for writer in writers if self.sparse and takes_bits else ():
+    def rewire(self, share: float, writers: Sequence[ShrinkingLayer] = ()) -> None:
+        """The table ignores a new input at first, so it only loses what the old one told it."""
+        available = exported(self.inputs) > 0
+        for writer in writers:
             if isinstance(writer, ShrinkingLookupLayer) and writer.op.outputs == self.op.inputs:
-                self.rewire(writer.live.any(axis=0))
+                available &= writer.live.any(axis=0)
+        dims, latent, shares = self._all_dims.copy(), self.table.latent, self._shares()
+        if self.wires is None or (not share and available[dims[self.rows]].all()):
+            return
+        weights = shares * self.table.live * self.sensitivity
+        lost = [
+            (latent - merged_at(level, latent, shares)).square() for level in range(dims.shape[1])
+        ]
+        losses = exported(torch.stack([(part * weights).sum((1, 2)) for part in lost], 1))
+        facts = dims, self.live, losses, exported(self.sensitivity), available
+        for tree, level in self.wires.changes(*facts, round(share * self.rows.sum())):
+            own = slice(tree, tree + 1)
+            latent[own] = merged_at(level, latent[own], self._shares()[own])
+            counts = self.leaf_shares[own, :, None]
+            counts[:] = merged_at(level, counts, torch.ones_like(counts))
+        self.trees.dims.copy_(torch.from_numpy(dims))
 
     def rates(self) -> list[Trained]:
         table, *others = super().rates()

@@ -128,7 +128,7 @@ class ShrinkingTwin(Twin):
             part.cut_to(forms)
         for stream in reversed(self._streams.values()):
             for reader in stream.readers:
-                reader.rewire_from(stream.writers)
+                reader.rewire(0, stream.writers)
             stream.keep(stream.needed())
 
     def cut_all(self) -> None:

@@ -87,12 +87,14 @@ def _has_own_values(op: ExactLayer, options: LayerConfig) -> bool:
 def _plan_layer(op: ExactLayer, config: LutmuConfig) -> LayerPlan:
     name, inputs = display_name(op.node), op.attribute("MW")
     options = filled_in(pins := options_of_layer(config, name))
+    length, depth, bits = options.codebook_length, options.tree_depth, options.table_bits
+    assert isinstance(depth, int) and isinstance(bits, int)
     positions = op.window_positions
     channels = inputs // positions
     if positions > 1 and config.convolution == "im2col":
         positions, blocks = 1, [np.arange(first, inputs, channels) for first in range(channels)]
-    elif options.codebook_length:
-        blocks = blocks_of_length(channels, options.codebook_length)
+    elif isinstance(length, int):
+        blocks = blocks_of_length(channels, length)
     elif options.codebooks and options.codebooks <= inputs and options.codebooks % positions == 0:
         blocks = blocks_by_count(channels, options.codebooks // positions)
     else:
@@ -102,8 +104,7 @@ def _plan_layer(op: ExactLayer, config: LutmuConfig) -> LayerPlan:
             f"inputs{multiple}."
         )
     own_values = positions > 1 and _has_own_values(op, options)
-    sizes = options.tree_depth, options.table_bits
-    return LayerPlan(name, positions, own_values, blocks, *sizes, pins, config.backend)
+    return LayerPlan(name, positions, own_values, blocks, depth, bits, pins, config.backend)
 
 
 def _size_problem(plan: LayerPlan, outputs: int) -> str | None:

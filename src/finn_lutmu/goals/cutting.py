@@ -20,7 +20,8 @@ from finn_lutmu.training import distributed
 
 AIM = 0.98  # of a budget, as the training after the last cut still moves the cells a little
 # Shares of a stage's steps. What is left after the last lets the integers settle.
-_FIRST_CUT, _LAST_CUT, _LAST_TENDING = 0.05, 0.6, 0.85
+_FIRST_CUT, _LAST_CUT, _LAST_REWIRING, _LAST_TENDING = 0.05, 0.6, 0.7, 0.85
+_REWIRINGS, _LEAST_REWIRING_STEPS, _REWIRED_SHARE = 50, 30, 0.15  # of the trees, at first
 _ROUNDS, _ROUNDS_OF_A_PLAN = 40, 10
 _OBSERVATIONS = 4  # batches for each round
 _STEPS_BETWEEN_TENDINGS = 10
@@ -103,14 +104,19 @@ class CuttingTwin(ShrinkingTwin):
         super().constrain()
         before, after = (math.floor(self._round_at(self._step + i)) for i in (0, 1))
         before, after, self._step = max(before, 0), min(after, _ROUNDS), self._step + 1
+        progress = self._step / self._steps
+        tends = self._step % _STEPS_BETWEEN_TENDINGS == 0 and progress < _LAST_TENDING
+        period = max(_LEAST_REWIRING_STEPS, self._steps // _REWIRINGS)
+        rewires = self._step % period == 0 and _FIRST_CUT < progress < _LAST_REWIRING
         for layer in self.shrinking:
-            for statistic in layer.statistics() if layer.observing else ():
+            for statistic in layer.statistics() if rewires or before < after else ():
                 statistic.copy_(distributed.from_first(statistic.cpu()))  # all must cut alike
+            if rewires:
+                layer.rewire(_REWIRED_SHARE * (1 - progress / _LAST_REWIRING))
+            if tends:
+                layer.tend()
         if before < after:
             self._cut(before, after)
-        if self._step % _STEPS_BETWEEN_TENDINGS == 0 and self._step < _LAST_TENDING * self._steps:
-            for layer in self.shrinking:
-                layer.tend()
         self._choose_observing()
 
     def _cut(self, before: int, after: int) -> None:
