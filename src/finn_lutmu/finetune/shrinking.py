@@ -24,7 +24,7 @@ from finn_lutmu.graph.windows import Value, Windows, unfolded
 
 MEMORY = 0.8  # of the running statistics, from one observed batch to the next
 _THINNINGS = 1, 0.96, 0.92, *0.85 ** np.arange(1, 25)  # shares of its weights or reads to keep
-_THINNING_DAMAGE = 0.5  # of what they gave, as those that stay learn to make up for them
+_THINNING_DAMAGE = 0.5  # of what they gave, as those that stay make up for them
 _OBSERVED_ROWS = 2048
 Forms = dict[str, Any]  # an ExactForm or a TableForm for each layer
 

@@ -33,7 +33,7 @@ from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.unit.definition import Unit
 
 _SPARSE_RATE = 2.0  # times the learning rate: entries of one or two bits have far to go
-_COLUMN_READS = 2.0  # a column's threshold and register cost about as much as so many reads
+_RICHNESS = 0.4  # the power of a column's reads, by which each of them counts more
 _MOST_AT_ONCE = 0.05  # of a layer's connections, before their importance is worked out again
 
 
@@ -155,11 +155,12 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
         return setting(inputs=inputs, codebooks=rows)
 
     def _rounding_damage(self, bits: int) -> float:
-        if self.activation:
-            return rounding_damage(2**bits)
+        """Training makes up for much of it, unless all connections must weigh alike."""
+        if self.activation or bits == 1:
+            return rounding_damage(2**bits) / (2 if bits > 1 else 1)
         variances = self.table.latent.detach().var(1, correction=0, keepdim=True) * self.table.live
-        noise = 4.0**-bits / 3 * self.table.live.sum()
-        return float(noise / variances.sum().clamp(min=1e-12))
+        noise = 4.0**-bits / 3 * self.table.live.sum() / variances.sum().clamp(min=1e-12)
+        return min(float(noise) / 16, rounding_damage(2) / 2)
 
     def _depth_damage(self, depth: int, now: int) -> float:
         """Variance understates a level: the others cannot make up for what it told apart."""
@@ -193,8 +194,9 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
                     table.rescale(2**form.table_bits, table.live, 1.0)
         wanted = max(1, round(form.density * form.codebooks * form.outputs))
         while self.sparse and (excess := (live := self.live).sum() - wanted) > 0:
-            savings = 1 + _COLUMN_READS / np.maximum(live.sum(axis=0), 1)
-            ranks = np.where(live, self.importance() / savings, np.inf)
+            # A column has a cost of its own, and is of use only with several reads. So few rich
+            # columns do better than many poor ones.
+            ranks = np.where(live, self.importance() * live.sum(axis=0) ** _RICHNESS, np.inf)
             count = int(np.clip(_MOST_AT_ONCE * live.sum(), 1, excess))
             live.flat[np.argpartition(ranks, count - 1, axis=None)[:count]] = False
             self.keep_connections(live)

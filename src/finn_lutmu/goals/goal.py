@@ -46,9 +46,6 @@ class Goal:
         most = min(round(size), self.budget.get(self.minimised, math.inf))
         return replace(self, budget=self.budget | {self.minimised: int(most)})
 
-    def loosened(self, factor: float) -> "Goal":
-        return replace(self, budget={k: round(most * factor) for k, most in self.budget.items()})
-
     def fill(self, cost: Cost) -> float:
         """The largest share of any limit that a design takes."""
         shares = [getattr(cost, key) / max(most, 0.5) for key, most in self.budget.items()]

@@ -18,7 +18,7 @@ class Start(Protocol):
     """One way to designs of any size."""
 
     def designs(self, goal: Goal, parent: Design | None) -> Iterator[Design]:
-        """Those on the way from `parent`, or from the beginning, into the goal's budget."""
+        """From `parent`, or from the beginning. The last is the nearest to the goal's budget."""
 
 
 @dataclass

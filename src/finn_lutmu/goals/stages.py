@@ -1,5 +1,6 @@
 """Trains, prices and grades the designs of one search."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,6 +23,8 @@ from finn_lutmu.graph.layers import is_float, is_grown
 from finn_lutmu.tasks.grading import Grader, in_words
 from finn_lutmu.training import distributed
 from finn_lutmu.util.progress import quiet, say
+
+_CUT_FOR_THE_EPOCHS = 5  # a stage has `epochs` for each time that it divides the size by this
 
 
 @dataclass
@@ -100,6 +103,8 @@ class Stages:
     def train(self, parent: Design, goal: Goal) -> Design:
         """One stage, in which the parent is cut to this budget."""
         recipe = choose_recipe(self.config, self.data, parent.model)
+        cuts = math.ceil(math.log(max(2, goal.fill(parent.cost)), _CUT_FOR_THE_EPOCHS))
+        recipe = replace(recipe, epochs=cuts * recipe.epochs)
         if not recipe.epochs:  # a pass with no steps still finds what matters least
             recipe = replace(recipe, epochs=1, learning_rate=0.0)
         twin = CuttingTwin(

@@ -1,7 +1,6 @@
 """Where a search begins: the network as it is, with tables in it, or as built by default."""
 
 import json
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,8 +31,7 @@ from finn_lutmu.model_files.fits import stored_fit
 from finn_lutmu.util.progress import say
 
 _FEW_FEATURES = 64  # on so few, grown trees do better than any that are drawn and trained
-_LARGEST_CUT = 5.0  # by which one stage divides the size
-_FURTHER_STAGES = 2  # for a design that ends a little over its budget
+_MOST_STAGES = 3  # for one budget. The first meets it, unless its last epochs add cells.
 _NO_PROGRESS = 0.99
 _LEAST_FILL = 0.7  # of a budget, below which the default build is no rival
 
@@ -80,14 +78,11 @@ class Shrinking:
     def designs(self, goal: Goal, parent: Design | None) -> Iterator[Design]:
         if (design := parent or self._begin(goal)) is None:
             return
-        fill = max(1.0, goal.fill(design.cost))
-        count = max(1, math.ceil(math.log(fill, _LARGEST_CUT)))
-        for left in reversed(range(count)):
-            yield (design := self.stages.train(design, goal.loosened(fill ** (left / count))))
-        for _ in range(_FURTHER_STAGES):
-            before, fill = fill, self.stages.goal.fill(design.cost)
-            if 1 < fill < _NO_PROGRESS * before:
-                yield (design := self.stages.train(design, goal))
+        for _ in range(_MOST_STAGES):
+            before = self.stages.goal.fill(design.cost)
+            yield (design := self.stages.train(design, goal))
+            if not 1 < self.stages.goal.fill(design.cost) < _NO_PROGRESS * before:
+                return
 
 
 class Tables(Shrinking):
