@@ -135,7 +135,7 @@ def test_tables_beside_exact_layers_are_built_as_the_twin_runs_them(seed, cycles
 
 
 def test_the_channel_that_goes_first_is_one_that_nothing_depends_on():
-    model, builder = random_mlp("shared thresholds", (24, 9, 6))
+    model, _ = random_mlp("shared thresholds", (24, 9, 6))
     first, last = (describe(model, node) for node in matrix_layers(model))
     last.set_constant(1, last.constant(1) * (np.arange(9) != 4)[:, None])
     twin = ShrinkingTwin(model, "classes", LutmuConfig(), 1)

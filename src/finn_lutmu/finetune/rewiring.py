@@ -65,13 +65,12 @@ class Wires(nn.Module):
         variances = exported(self.variances)[:, None] + 0.01
         gains = exported(self.correlations) ** 2 / (variances * (sensitivity + 1e-20))
         gains = (gains + 1e-20) * available[:, None]
-        is_read = live.any(axis=1)
         promise = (gains @ live.T).max(axis=0) / (losses.min(axis=1) + 1e-20)
         weakest = [(tree, losses[tree].argmin()) for tree in np.argsort(-promise)[:count]]
         for tree, level in [*np.argwhere(~available[dims]), *weakest]:
             offers = gains[:, live[tree]].sum(axis=1)
             offers[dims[tree]] = 0
-            if is_read[tree] and offers.any():
+            if offers.any():
                 dims[tree, level] = chosen = offers.argmax()
                 gains[chosen, live[tree]] *= 1e-6  # or each tree of these columns would take it
                 yield tree, level

@@ -132,7 +132,7 @@ class ShrinkingLayer(TwinLayer):
     def _observe(self, vectors: Tensor) -> None:
         raise NotImplementedError
 
-    def own_cuts(self) -> list[tuple[float, Callable[[Any], Form]]]:
+    def own_cuts(self) -> Sequence[tuple[float, Callable[[Any], Form]]]:
         """Each damage, with the change to its form."""
         raise NotImplementedError
 

@@ -1,6 +1,6 @@
 """The twin's stand-in for an exact layer that loses inputs, bits and weights while it trains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -122,7 +122,7 @@ class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
         form = replace(super().form(), weight_bits=bits, density=float(density))
         return replace(form, narrow=True) if bits < self._bits else form
 
-    def own_cuts(self) -> list[tuple[float, Callable[[Any], Form]]]:
+    def own_cuts(self) -> Sequence[tuple[float, Callable[[Any], Form]]]:
         form, cuts = self.form(), []
         shares = thinnings(self.importance()[self._not_zero])[: None if self._may_thin else 1]
         for bits in range(form.weight_bits, 1, -1) if self._may_round else [form.weight_bits]:

@@ -166,7 +166,7 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
         """Variance understates a level: the others cannot make up for what it told apart."""
         return damage_of(max(1 - self.importance(self.variances(depth)).sum(), 1 - depth / now))
 
-    def own_cuts(self) -> list[tuple[float, Callable[[Any], Form]]]:
+    def own_cuts(self) -> Sequence[tuple[float, Callable[[Any], Form]]]:
         form = self.form()
         others = [(0.0, setting())]
         if self.sparse:

@@ -32,8 +32,10 @@ class _Swap:
         options, positions = self.options.model_dump(), form.window_positions
         trees = math.ceil(form.inputs / positions / (options["codebook_length"] or 1))
         shares_trees = options["split_values"] == "shared" or form.input_bits == 1
+        shared = {field.name: getattr(form, field.name) for field in fields(Form)}
+        shared["density"] = 1.0
         return TableForm(
-            **{field.name: getattr(form, field.name) for field in fields(Form)} | {"density": 1.0},
+            **shared,
             codebooks=options["codebooks"] or positions * trees,
             depth=options["tree_depth"],
             table_bits=self.bits,
