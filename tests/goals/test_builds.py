@@ -96,6 +96,8 @@ def test_a_search_holds_all_designs_of_the_one_without_tables_and_builds_its_pic
     picks = [goal["stages"][goal["pick"]] for goal in (alone, both)]
     assert picks[1]["validation"] >= picks[0]["validation"] > 0.2
     assert not picks[0]["layers"] and not picks[0]["is_exact"]
+    assert "It has no LUT-MU" in " ".join(goal_lines({"goal": alone}))
+    assert "Without LUT-MUs, the best design" in " ".join(goal_lines({"goal": both}))
     built = report_of(tmp_path / "none")["hardware"]
     assert 0.85 * 6000 < Cost.of(built["whole_lutmu"]).area == picks[0]["area"] <= 6000
     assert Cost.of(built["whole_exact"]).area > 2 * 6000
@@ -103,6 +105,7 @@ def test_a_search_holds_all_designs_of_the_one_without_tables_and_builds_its_pic
 
 def test_the_summary_says_when_the_test_split_misses():
     stage = {"lut": 900, "bram18": 0, "dsp": 0, "source": "Yosys", "drop": 0.5, "margin": 0.25}
+    stage["layers"] = {"MVAU_1": {}}
     goal = {"budget": {}, "max_accuracy_drop": 1, "metric": "accuracy", "met": True}
     goal |= {"pick": 0, "stages": [stage], "removed": []}
 

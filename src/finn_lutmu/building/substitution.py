@@ -21,7 +21,13 @@ from finn_lutmu.config import filled_in, has_goal, with_checkpoints
 from finn_lutmu.finetune.twin import trainable_ops
 from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.layers import DATA_RECORD, GOAL_RECORD, drop_metadata, is_grown, lookup_nodes
+from finn_lutmu.graph.layers import (
+    DATA_RECORD,
+    GOAL_RECORD,
+    drop_metadata,
+    is_approximate,
+    is_grown,
+)
 from finn_lutmu.model_files.onnx_files import save_model
 from finn_lutmu.training import distributed
 from finn_lutmu.transformations import FineTune, table_ends
@@ -82,7 +88,7 @@ def _trains(model: ModelWrapper, build: Build) -> bool:
         except LutmuError as error:
             warn(f"the LUT-MUs are fitted but not trained: {error}")
             return False
-    return bool(lookup_nodes(model)) and not is_grown(model)
+    return is_approximate(model) and not is_grown(model)
 
 
 def trained(model: ModelWrapper, build: Build) -> ModelWrapper:

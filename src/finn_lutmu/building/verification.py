@@ -12,7 +12,7 @@ from finn_lutmu.building.step_lists import (
 )
 from finn_lutmu.eda import cpp_simulation
 from finn_lutmu.graph.batches import BatchGraph, sample_shape
-from finn_lutmu.graph.layers import lookup_nodes, unit_nodes
+from finn_lutmu.graph.layers import is_approximate, unit_nodes
 from finn_lutmu.tasks.input_port import InputPort
 from finn_lutmu.util.errors import LutmuError
 from finn_lutmu.util.progress import say
@@ -59,7 +59,7 @@ def _as_stored(x: np.ndarray, port: InputPort) -> np.ndarray:
 def expect_outputs_of(network: ModelWrapper, build: Build) -> None:
     """Have the checks that follow compare with this network, on the user's inputs."""
     checks, port = _asked(build.cfg, *_AFTER_SUBSTITUTION), InputPort.of(network)
-    if not (checks and (lookup_nodes(network) or port)):
+    if not (checks and (is_approximate(network) or port)):
         return
     given, expected = (build.users_file(option) for option in (_INPUT, _EXPECTED))
     x, graph = np.load(str(given)).reshape(-1, *sample_shape(network)), BatchGraph(network)

@@ -152,8 +152,7 @@ class ShrinkingExactLayer(ShrinkingLayer, FilterLayer):
 
     def write_back(self, op: ExactLayer, columns: np.ndarray) -> None:
         super().write_back(op, columns)
-        if not self.weights.live.all():
-            write_notes(op.node, is_thinned=1)
+        write_notes(op.node, is_narrowed=1, is_thinned=int(not self.weights.live.all()))
         if (bits := int(self.weights.bits)) < self._bits:
             op.model.set_tensor_datatype(op.node.input[op.WEIGHTS], DataType[f"INT{bits}"])
             set_attributes(op.node, weightDataType=f"INT{bits}")

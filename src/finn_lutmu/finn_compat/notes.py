@@ -9,7 +9,8 @@ PREFIX = "lutmu_"  # FINN copies attributes that it does not know when it specia
 class Notes(TypedDict, total=False):
     layer: str  # its name in options and reports
     origin: str  # its node in the exact network
-    is_thinned: int  # an exact layer whose weights of zero must stay so
+    is_narrowed: int  # an exact layer that a search has cut or trained
+    is_thinned: int  # one whose weights of zero must stay so
     reason: str  # why it stays exact
     outputs: int  # before pruning
     error: float  # the share of its sums' variance that the fit misses

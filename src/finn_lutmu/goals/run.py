@@ -16,6 +16,7 @@ from finn_lutmu.goals.stored_stages import stored_networks
 from finn_lutmu.graph.layers import (
     GOAL_RECORD,
     TRAINING_RECORD,
+    is_approximate,
     is_grown,
     lookup_nodes,
     matrix_layers,
@@ -51,7 +52,7 @@ def best_network(stages: Stages, root: ModelWrapper) -> ModelWrapper:
     config, exact = stages.config, stages.exact_design
     search = Search(stages.goal, None if is_grown(root) else exact, config.trials)
     with training_on(config.device):
-        trained = [root] if lookup_nodes(root) and not is_grown(root) else []
+        trained = [root] if is_approximate(root) and not is_grown(root) else []
         for model in (*trained, *stored_networks(stages, root)):
             search.designs.append(design := stages.graded("resumed", model))
             root = model if stages.goal.allows(design) else root

@@ -26,7 +26,7 @@ from finn_lutmu.goals.grown_trees import GrownTrees
 from finn_lutmu.goals.search import WORTH_TRYING, Start
 from finn_lutmu.goals.stages import Stages
 from finn_lutmu.goals.swaps import choose_tables
-from finn_lutmu.graph.layers import TRAINING_RECORD, is_grown, lookup_nodes
+from finn_lutmu.graph.layers import TRAINING_RECORD, is_approximate, is_grown, lookup_nodes
 from finn_lutmu.model_files.fits import stored_fit
 from finn_lutmu.util.progress import say
 
@@ -54,7 +54,7 @@ class Shrinking:
 
     @property
     def name(self) -> str:
-        return "resumed" if lookup_nodes(self.root) else "exact"
+        return "resumed" if is_approximate(self.root) else "exact"
 
     def smallest(self, model: ModelWrapper) -> ModelWrapper:
         stages = self.stages
@@ -103,7 +103,7 @@ class Tables(Shrinking):
         data, config = stages.data, stages.config
         if not plans:
             return None
-        if not lookup_nodes(root) and is_perceptron(root, plans):
+        if not is_approximate(root) and is_perceptron(root, plans):
             return _fitted(
                 stages,
                 root,

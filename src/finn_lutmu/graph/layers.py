@@ -83,6 +83,13 @@ def lookup_nodes(model: ModelWrapper) -> list[onnx.NodeProto]:
     return [node for node in model.graph.node if class_of(node) is LookupLayer]
 
 
+def is_approximate(model: ModelWrapper) -> bool:
+    """Whether it is no longer the user's network: it has LUT-MUs, or a search has narrowed it."""
+    return bool(lookup_nodes(model)) or any(
+        notes_of(n).get("is_narrowed") for n in model.graph.node
+    )
+
+
 def unit_nodes(model: ModelWrapper) -> list[onnx.NodeProto]:
     """The LUT-MUs, and the encoders that are separate nodes."""
     return [node for node in model.graph.node if is_a(node, LookupLayer)]

@@ -25,6 +25,7 @@ from finn_lutmu.graph.layers import (
     TRAINING_RECORD,
     drop_metadata,
     has_hardware_layers,
+    is_approximate,
     lookup_nodes,
 )
 from finn_lutmu.migrations.models import trainable_notes
@@ -108,7 +109,7 @@ class Trainable:
 
     def _with_limits(self, given: LutmuConfig) -> LutmuConfig:
         """Stored limits hold for the design as it is. Only one that is given shrinks it further."""
-        if given.exact and lookup_nodes(self.network):  # they are those of another design
+        if given.exact and is_approximate(self.network):  # they are those of another design
             return overlay(without(self.options, *GOAL_OPTIONS), given)
         if "shrink" in given.model_fields_set:
             return overlay(self.options, given)

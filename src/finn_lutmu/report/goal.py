@@ -3,13 +3,33 @@
 from typing import Any
 
 from finn_lutmu.report.comparison import cells_in_words
+from finn_lutmu.report.limits import LIMIT_LABELS
 
 
 def _asked(goal: dict[str, Any], unit: str) -> str:
-    limits = [f"{most:,} {key.upper()}" for key, most in goal["budget"].items()]
+    limits = [f"{most:,} {LIMIT_LABELS[key]}" for key, most in goal["budget"].items()]
     if goal["max_accuracy_drop"] is not None:
         limits.append(f"{goal['max_accuracy_drop']:.2f} {unit} lost")
     return ", ".join(limits)
+
+
+def _beside_exact_layers(goal: dict[str, Any], pick: dict[str, Any], unit: str) -> list[str]:
+    """For a pick with tables: the best that the search found without any."""
+    allowed = goal["max_accuracy_drop"]
+    rivals = [
+        stage
+        for stage in goal["stages"]
+        if stage.get("start") == "exact"
+        and stage["within_budget"]
+        and (allowed is None or stage["drop"] + stage["margin"] <= allowed)
+    ]
+    if not (rivals and pick["layers"]):
+        return []
+    rival = min(rivals, key=lambda stage: stage["drop" if allowed is None else "area"])
+    return [
+        f"Without LUT-MUs, the best design found has an area of {rival['area']:,} and loses "
+        f"{rival['drop']:.2f} {unit} in validation, against {pick['drop']:.2f} in {pick['area']:,}."
+    ]
 
 
 def goal_lines(report: dict[str, Any]) -> list[str]:
@@ -27,7 +47,10 @@ def goal_lines(report: dict[str, Any]) -> list[str]:
         lines = [f"The goal is NOT met. The nearest design {' and '.join(goal['misses'])}."]
         lines.append("It is the one built. Allow more, lower the frame rate, or raise --epochs.")
     if pick.get("is_exact"):
-        lines.append("That is the exact design, as no design with LUT-MUs did better.")
+        lines.append("That is the exact design, as no smaller one did as well.")
+    elif not pick["layers"]:
+        lines.append("It has no LUT-MU: its exact layers were narrowed.")
+    lines += _beside_exact_layers(goal, pick, unit)
     if goal["met"] and allowed is not None:
         lines.append(
             f"In validation it loses {pick['drop']:.2f} {unit}, and {pick['margin']:.2f} more are "

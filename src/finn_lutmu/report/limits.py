@@ -8,13 +8,13 @@ from finn_lutmu.design.cost import Cost
 from finn_lutmu.report.comparison import RESOURCE_LABELS, comparison_of
 from finn_lutmu.unit.parts import size_of
 
-_LIMIT_LABELS = RESOURCE_LABELS | {"area": "units of area", "latency": "cycles of latency"}
+LIMIT_LABELS = RESOURCE_LABELS | {"area": "units of area", "latency": "cycles of latency"}
 
 
 def overruns(cost: Cost | dict[str, Any], limits: dict[str, int], whose: str = "") -> list[str]:
     used = cost if isinstance(cost, dict) else {key: getattr(cost, key) for key in limits}
     return [
-        f"needs {used[key]:,} {_LIMIT_LABELS[key]} of {whose}{most:,}"
+        f"needs {used[key]:,} {LIMIT_LABELS[key]} of {whose}{most:,}"
         for key, most in limits.items()
         if used[key] > most
     ]
@@ -26,7 +26,7 @@ def part_overruns(cost: Cost, part: str) -> list[str]:
 
 def budget_of(options: dict[str, Any]) -> dict[str, int]:
     """By the names of Cost's attributes."""
-    limits = {key: options.get(f"max_{key}") for key in _LIMIT_LABELS}
+    limits = {key: options.get(f"max_{key}") for key in LIMIT_LABELS}
     return {key: most for key, most in limits.items() if most is not None}
 
 
