@@ -24,6 +24,8 @@ from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.training.precision import training_device
 
 _CALIBRATION_BATCHES = 4
+# The temperature and the share. A small student learns more from soft scores than from labels.
+_OF_A_GIVEN_TEACHER = 3, 0.8
 _SETTLING_BATCHES, _SETTLING_SAMPLES = 16, 128
 
 
@@ -78,7 +80,8 @@ class TwinObjective(Objective):
         self.twin, self.keeps_last_epoch, tuning = twin, twin.shrinks, twin.tuning
         self._grader, self._tuning, self._classifies = grader, tuning, data.task == "classes"
         self._settling = data.train[: _SETTLING_BATCHES * _SETTLING_SAMPLES]
-        self._teacher_share = {"labels": 0.0, "distillation": 1.0}.get(loss, tuning.teacher_share)
+        self._temperature, share = _OF_A_GIVEN_TEACHER if teacher else (1, tuning.teacher_share)
+        self._teacher_share = {"labels": 0.0, "distillation": 1.0}.get(loss, share)
         if self.twin.tensors != task_tensors(self.twin.graph, data.task):
             # The targets are those of outputs that no gradient leaves.
             self._teacher_share, teacher = 1.0, None
@@ -126,15 +129,18 @@ class TwinObjective(Objective):
         taught = self._teacher(x) if share or len(given) < len(outputs) else given
         losses = []
         for place, (output, target) in enumerate(zip(outputs, taught, strict=True)):
-            scores = self._classifies and place == 0
-            if scores and taught is not given:
-                target = (two_sided(target) * self._teacher_scale).softmax(1)
-            if place < len(given):
-                target = torch.lerp(given[place], target, share)
-            if scores:
+            own_share = share if place < len(given) else 1.0
+            if self._classifies and place == 0:
                 logits = two_sided(output) * (self.scale * self.log_sharpness.exp())
-                losses.append(self._cross_entropy(logits, target, answers))
+                if given:
+                    losses.append((1 - share) * self._cross_entropy(logits, given[0], answers))
+                if taught is not given and own_share:
+                    heat = self._temperature
+                    target = (two_sided(target) * (self._teacher_scale / heat)).softmax(1)
+                    soft = self._cross_entropy(logits / heat, target, answers)
+                    losses.append(own_share * heat**2 * soft)
             else:
+                target = torch.lerp(given[place], target, share) if place < len(given) else target
                 losses.append(functional.mse_loss(output, target) / self._variations[place] ** 2)
         return torch.stack(losses).sum()
 
