@@ -14,12 +14,13 @@ from finn_lutmu.design.cost import Cost
 from finn_lutmu.estimate.constraints import Constraints
 from finn_lutmu.estimate.designs import Estimate
 from finn_lutmu.estimate.network import count_near_budget
-from finn_lutmu.finetune.driver import Driver, choose_recipe, shared
+from finn_lutmu.finetune.driver import Driver, choose_loss, choose_recipe, shared
 from finn_lutmu.finetune.objective import Teacher
+from finn_lutmu.finetune.tuning import is_convolutional
 from finn_lutmu.goals.cutting import CuttingTwin
 from finn_lutmu.goals.goal import Design, Goal
 from finn_lutmu.graph.batches import BatchGraph
-from finn_lutmu.graph.layers import is_float, is_grown
+from finn_lutmu.graph.layers import is_float, is_grown, lookup_nodes
 from finn_lutmu.tasks.grading import Grader, in_words
 from finn_lutmu.training import distributed
 from finn_lutmu.util.progress import quiet, say
@@ -88,9 +89,16 @@ class Stages:
             say(f"The teacher has {in_words(grader.metric, teachers[-1].score)} in validation.")
         return teachers
 
-    def _best_teacher(self, student: Design) -> Teacher:
-        trained = [Teacher(design.score, design.model) for design in (*self._trained, student)]
-        return max([*self._given_teachers, *trained], key=lambda teacher: teacher.score)
+    def _best_teacher(self, student: Design) -> Teacher | None:
+        """A perceptron's tables can learn more than its exact layers knew, which would hold them
+        back. So beside labels, only their own earlier stages teach them.
+        """
+        given, trained = self._given_teachers, [*self._trained, student]
+        is_perceptron = lookup_nodes(student.model) and not is_convolutional(student.model)
+        if is_perceptron and choose_loss(self.config, self.data) == "labels":
+            given, trained = [], [one for one in self._trained if one.start == student.start]
+        teachers = [*given, *(Teacher(one.score, one.model) for one in trained)]
+        return max(teachers, key=lambda teacher: teacher.score, default=None)
 
     def announced(self, name: str, design: Design) -> Design:
         cost, score = design.cost, in_words(self.driver.grader.metric, design.score)
