@@ -49,7 +49,7 @@ def test_the_compact_preset_shrinks_the_trained_papers_form(digits, tmp_path):
     options = "--preset", "compact", "--base-epochs", "0", "--config", str(tmp_path / "quick.yaml")
     report = build("resnet9", tmp_path, digits, *options, "--width", "4", "--image-size", "8")
     runs = sorted(path.name.rsplit("-", 1)[0] for path in tmp_path.glob("checkpoints/*.pt"))
-    assert runs == ["fine-tune", "fine-tune", "stage-1"]
+    assert runs == ["fine-tune", "fine-tune", "resumed-1"]
     assert report["goal"]["budget"] == {"lut": 500_000}
     assert report["hardware"]["whole_lutmu"]["frames_per_second"] >= 170_000
     assert report["input"]["type"] == "UINT8"

@@ -33,8 +33,11 @@ def test_verify_measures_each_unit_and_the_whole_design(moved, capsys):
 def test_verify_catches_a_corrupted_table_and_unclean_sources(moved, capsys):
     project = moved / "hardware/LUTMU_rtl_3"
     core = project / "LUTMU_rtl_3_core.sv"
-    reversed_rom = re.sub(r"(CONTENTS\(\d+'h)(\w+)", lambda m: m[1] + m[2][::-1], core.read_text())
-    core.write_text(reversed_rom)
+    text, count = re.subn(
+        r"(CONTENTS\({?\d+'h)(\w+)", lambda m: m[1] + m[2][::-1], core.read_text()
+    )
+    assert count
+    core.write_text(text)
     assert lutmu("verify", moved, "--layers", "MVAU_3") == 1
     assert "outputs differ" in capsys.readouterr().out
 

@@ -49,7 +49,9 @@ def cheapest_folding(shape: UnitShape, cycles: int) -> UnitShape:
 
     def rank(option: UnitShape) -> tuple[Any, ...]:
         streams = stream_area(option, option.input_width, option.output_width)
-        return _is_hard_for_hls(option), fed_cost(option, cycles).area + streams
+        # Tables have few carry cells for their LUTs, so those never set a whole design's area.
+        area = replace(fed_cost(option, cycles), carry4=0).area
+        return _is_hard_for_hls(option), area + streams
 
     foldings = likely_foldings(product(steps, passes), cycles // shape.vectors)
     shallowest, *others = (replace(shape, S=S, E=E) for S, E in foldings)
