@@ -34,8 +34,8 @@ def test_exact_layers_with_one_reason_share_a_line(built):
 def test_designs_are_compared_by_area(built, exact, sentence):
     report = read_report(BuildFolder(built))
     report["hardware"]["backend"] = "rtl"
-    report["hardware"]["whole_lutmu"].update(lut=1000, bram18=2, dsp=0)
-    report["hardware"]["whole_exact"].update({"bram18": 0, "dsp": 0, **exact})
+    report["hardware"]["whole_lutmu"].update(lut=1000, bram18=2, dsp=0, carry4=0)
+    report["hardware"]["whole_exact"].update({"bram18": 0, "dsp": 0, "carry4": 0, **exact})
     assert sentence in render_report(report)
 
 
