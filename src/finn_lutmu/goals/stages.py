@@ -34,7 +34,6 @@ class Stages:
     exact: The network before substitution.
     reference: What the loss of accuracy is measured from.
     estimate: Gives the design that the build would make of a network.
-    teacher: One that the user has brought.
     """
 
     exact: ModelWrapper
@@ -43,7 +42,6 @@ class Stages:
     config: LutmuConfig
     constraints: Constraints
     estimate: Callable[[ModelWrapper], Estimate]
-    teacher: ModelWrapper | None = None
 
     def __post_init__(self) -> None:
         self.goal = Goal.of(self.config, self.constraints.cycles)
@@ -84,9 +82,6 @@ class Stages:
         grader, teachers = self.driver.grader, [Teacher(self.exact_design.score, self.exact)]
         if is_float(self.reference.model):
             teachers.append(Teacher(grader.reference_score, self.reference.model))
-        if self.teacher:
-            teachers.append(Teacher(grader.score(BatchGraph(self.teacher)), self.teacher))
-            say(f"The teacher has {in_words(grader.metric, teachers[-1].score)} in validation.")
         return teachers
 
     def _best_teacher(self, student: Design) -> Teacher | None:
