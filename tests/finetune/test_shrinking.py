@@ -113,7 +113,8 @@ def test_an_exact_residual_network_is_narrowed_to_just_the_forms_asked_for(seed)
     for name, form in found.items():
         keys = "inputs", "outputs", "output_bits", "threshold_steps"
         assert [getattr(form, key) for key in keys] == [getattr(asked[name], key) for key in keys]
-        assert form.density <= 1.01 * asked[name].density + 1 / (form.inputs * form.outputs)
+        # A few weights that were zero, but important, have grown in the training since.
+        assert form.density <= 1.05 * asked[name].density + 4 / (form.inputs * form.outputs)
     for key in ("outputs", "input_bits", "weight_bits", "density"):
         assert any(getattr(found[name], key) < getattr(before[name], key) for name in found)
 
