@@ -75,7 +75,7 @@ def test_training_lowers_the_error_and_neglects_no_output(tmp_path):
     """The heads share a layer that passes 8 bits, so one may pay a little for the other's gain."""
     source, x, outputs = ACCEPTED["several outputs"].written(tmp_path, 1500)
     np.save(tmp_path / "x.npy", x[300:])
-    report = build(source, tmp_path / "x.npy", tmp_path / "out", "--epochs", 4)
+    report = build(source, tmp_path / "x.npy", tmp_path / "out", "--epochs", 12)
     shutil.unpack_archive(next(tmp_path.glob("out/checkpoints/fit-*.zip")), tmp_path / "out/fit")
     fitted, tuned = (
         errors(tmp_path / "out" / name, x[:300], [y[:300] for y in outputs])
