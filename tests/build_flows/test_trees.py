@@ -156,3 +156,10 @@ def test_a_mistake_is_named(change, options, message, tmp_path):
     )
     with pytest.raises(LutmuError, match=message):
         finn_lutmu.save_trees(config, tmp_path / "trees.onnx")
+
+
+def test_codes_that_begin_with_digits_are_categories(tmp_path):
+    seats = [f"{n % 5 + 1}{'ABCDEF'[n % 6]}" for n in range(900)]
+    table = pd.DataFrame({"seat": seats, "kind": ["ab"[seat == "3C"] for seat in seats]})
+    build = finn_lutmu.build_trees(LutmuConfig(data=table, target_columns="kind"), tmp_path)
+    assert ((build.predict(table)[:, 0] > 0) == (table.seat == "3C")).all()

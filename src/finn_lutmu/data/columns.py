@@ -18,11 +18,12 @@ _NUMBERS = {
     r"([eE][-+−]?\d+)?|(?i:true|false)"  # noqa: RUF001
     for mark, other in _OTHER.items()
 }
-is_number = re.compile(rf"\s*({'|'.join(_NUMBERS.values())})\s*").fullmatch
+_NUMBER = f"({'|'.join(_NUMBERS.values())})"
+is_number = re.compile(rf"\s*{_NUMBER}\s*").fullmatch
 is_missing = re.compile(r"\s*(|n/?a|nan|null|\?|-|#n/a|#[a-z/0]+[!?])\s*", re.I).fullmatch
-# As in (5), 5-, $5 or 5 kg.
-_AMOUNT = rf"[-($€£¥ ]*({'|'.join(_NUMBERS.values())}) ?[-)$€£%°µ/a-zA-Z]{{0,4}}"
+_AMOUNT = rf"[-($€£¥ ]*{_NUMBER} ?[-)$€£%°µ/a-zA-Z]{{0,4}}"  # as in (5), 5-, $5 or 5 kg
 _FEW_LABELS = 20
+_FEW_UNITS = 3  # as in 5K, 5M and 5B. More letters make codes, such as seats.
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -86,8 +87,9 @@ class Table:
         if not self._is_text(column):
             return False
         cells = self.columns[column].unique()
-        numbers = _AMOUNT if len(cells) > _FEW_LABELS else "|".join(_NUMBERS.values())
-        words = pc.invert(pc.match_substring_regex(cells, f"^({numbers})$"))
+        letters = pc.extract_regex(cells, r"^\d+(?P<letter>[A-Z])$").drop_null().field(0).unique()
+        numbers = _AMOUNT if len(cells) > _FEW_LABELS and len(letters) <= _FEW_UNITS else _NUMBER
+        words = pc.invert(pc.match_substring_regex(cells, f"^{numbers}$"))
         count = len(cells := cells.filter(words)) - len(_gaps(cells))
         return count > 0 and len(words) <= max(_FEW_LABELS, 2 * count)
 
