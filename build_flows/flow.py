@@ -138,8 +138,9 @@ def prepare_flow(flow: Flow, options: FlowOptions, user_config: LutmuConfig, out
     if options.base_batch_size == 1:
         raise LutmuError("--base-batch-size 1 is too small to normalise a batch. Give 2 or more.")
     setup = flow.setup(replace(options, trial=user_config.data is None))
-    if options.preset == "compact" and not has_goal(setup.config):
-        raise LutmuError(f"{flow.name} has no compact preset. Give a goal, such as --max-lut N.")
+    if options.preset in ("compact", "small") and not has_goal(setup.config):
+        advice = "Give a goal, such as --max-lut N."
+        raise LutmuError(f"{flow.name} has no {options.preset} preset. {advice}")
     if options.preset == "long" and not setup.further_runs:
         raise LutmuError(f"{flow.name} has no long preset. Give --epochs N.")
     if later := _later_builds(setup, user_config) if setup.further_runs else []:

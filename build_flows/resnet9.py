@@ -19,8 +19,9 @@ _SCORE_SCALE = 0.25  # maxima of ReLUs are large, and would start the softmax sa
 _LONG_BASE = 8
 _LONG_RUNS = LutmuConfig(epochs=14), LutmuConfig(epochs=30, learning_rate=0.01, batch_size=128)
 # The others are cut from a narrow base, each to an area at a frame rate.
-NARROW_WIDTH, NARROW_BASE_EPOCHS, _GOAL_EPOCHS = 24, 70, 50
-_GOALS = {"compact": (80_000, 170_000)}
+_NARROW_WIDTH, NARROW_BASE_EPOCHS = 24, 70
+_GOAL_RUN = LutmuConfig(epochs=50, batch_size=128)
+_GOALS = {"compact": (80_000, 170_000), "small": (20_000, 6565)}
 
 
 def _normalised(inputs: int, outputs: int, bits: int = layers.BITS) -> list[nn.Module]:
@@ -62,9 +63,28 @@ class ResNet9(nn.Sequential):
         return _SCORE_SCALE * linear(flatten(pool(x)))
 
 
+def _trained_as(setup: Setup, options: FlowOptions, base_epochs: int, run: LutmuConfig) -> Setup:
+    if options.trial:
+        return setup
+    recipe = replace(setup.recipe, epochs=options.epochs_for_base(base_epochs))
+    return replace(setup, recipe=recipe, config=overlay(setup.config, run))
+
+
+def _with_goal(setup: Setup, options: FlowOptions, area: int, fps: int) -> Setup:
+    config = overlay(setup.config, LutmuConfig(max_area=area, input_type="UINT8"))
+    setup = replace(setup, config=config, target=replace(RESNET9_FLOW.target, fps=fps))
+    return _trained_as(setup, options, NARROW_BASE_EPOCHS, _GOAL_RUN)
+
+
+def _long(setup: Setup, options: FlowOptions) -> Setup:
+    first, *runs = _LONG_RUNS
+    runs = [LutmuConfig(epochs=setup.config.epochs) if options.trial else run for run in runs]
+    return _trained_as(replace(setup, further_runs=tuple(runs)), options, _LONG_BASE, first)
+
+
 def _setup(options: FlowOptions) -> Setup:
     options.refuse("resnet9", "pretrained")
-    usual_width = NARROW_WIDTH if options.preset in _GOALS else _FULL_WIDTH
+    usual_width = _NARROW_WIDTH if options.preset in _GOALS else _FULL_WIDTH
     width = options.width or (8 if options.trial else usual_width)
     size = options.checked_image_size(16 if options.trial else 32, multiple_of=8)
     augmentation = Augmentation(size // 16, flip=not options.trial)  # mirrored digits are no digits
@@ -85,21 +105,8 @@ def _setup(options: FlowOptions) -> Setup:
         muon=True,
     )
     if options.preset in _GOALS:
-        area, fps = _GOALS[options.preset]
-        goal = LutmuConfig(max_area=area, input_type="UINT8")
-        target = replace(RESNET9_FLOW.target, fps=fps)
-        setup = replace(setup, config=overlay(setup.config, goal), target=target)
-        first, base_epochs = LutmuConfig(epochs=_GOAL_EPOCHS, batch_size=128), NARROW_BASE_EPOCHS
-    elif options.preset == "long":
-        (first, *runs), base_epochs = _LONG_RUNS, _LONG_BASE
-        runs = [LutmuConfig(epochs=epochs) if options.trial else run for run in runs]
-        setup = replace(setup, further_runs=tuple(runs))
-    else:
-        return setup
-    if options.trial:
-        return setup
-    recipe = replace(setup.recipe, epochs=options.epochs_for_base(base_epochs))
-    return replace(setup, recipe=recipe, config=overlay(setup.config, first))
+        return _with_goal(setup, options, *_GOALS[options.preset])
+    return _long(setup, options) if options.preset == "long" else setup
 
 
 RESNET9_FLOW = Flow("resnet9", Target(XCZU19EG, clock_mhz=200, fps=6565), _setup)

@@ -53,12 +53,19 @@ def test_a_goal_shrinks_the_papers_form_after_the_long_preset(digits, tmp_path):
     assert report["goal"]["budget"] == {"lut": 500_000}
 
 
-@pytest.mark.parametrize(("given", "budget"), [({}, (80_000, None)), ({"max_dsp": 5}, (None, 5))])
-def test_the_compact_preset_cuts_a_narrow_base_to_its_goal_or_to_yours(
-    given, budget, digits, tmp_path
+@pytest.mark.parametrize(
+    ("preset", "given", "budget"),
+    [
+        ("compact", {}, (80_000, None)),
+        ("compact", {"max_dsp": 5}, (None, 5)),
+        ("small", {}, (20_000, None)),
+    ],
+)
+def test_a_preset_cuts_a_narrow_base_to_its_goal_or_to_yours(
+    preset, given, budget, digits, tmp_path
 ):
     config = LutmuConfig(data=digits, **given)
-    run = prepare_flow(RESNET9_FLOW, FlowOptions(preset="compact"), config, tmp_path)
+    run = prepare_flow(RESNET9_FLOW, FlowOptions(preset=preset), config, tmp_path)
     assert (run.config.max_area, run.config.max_dsp) == budget
     assert run.setup.recipe.epochs + run.config.epochs == 120
     assert run.new_network()[1].weight.shape[0] == 24

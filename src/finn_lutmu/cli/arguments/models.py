@@ -67,6 +67,7 @@ def _add_build(commands: Any) -> None:
     flows("--pretrained", action="store_true", default=None, help="start from timm's weights")
     flows(
         "--preset",
-        choices=("paper", "long", "compact"),
-        help="paper: the paper's schedule; long: the shipped ResNet-9's; compact: small and fast",
+        choices=("paper", "long", "compact", "small"),
+        help="paper: the paper's schedule; long: the shipped ResNet-9's; compact: cut for a high "
+        "frame rate; small: for a low one",
     )
