@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from finn_lutmu import LayerConfig, LutmuConfig, LutmuError
-from finn_lutmu.config import options_of_layer, overlay
+from finn_lutmu.config import backend_of, options_of_layer, overlay
 
 YAML = "data: sets/mnist\nlayers: all\ntree_depth: 3\noverrides:\n  MVAU_1: {codebooks: 16, S: 8}\n"
 # A few hundred bytes that stand for 2**40 names.
@@ -113,3 +113,20 @@ def test_either_way_of_cutting_codebooks_replaces_the_other():
     assert (kept.codebooks, kept.codebook_length, kept.tree_depth) == (4, None, 2)
     replaced = options_of_layer(overlay(flow, LutmuConfig(codebook_length=5)), "a")
     assert (replaced.codebooks, replaced.codebook_length, replaced.S) == (None, 5, 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "backend"),
+    [
+        ({}, "hls"),
+        ({"max_lut": 900}, "rtl"),
+        ({"max_lut": 900, "shrink": False}, "hls"),
+        ({"max_lut": 900, "backend": "hls"}, "hls"),
+        ({"max_latency": 9}, "rtl"),
+        ({"exact": True}, "rtl"),
+    ],
+)
+def test_a_default_that_is_written_out_changes_no_backend(options, backend):
+    config = LutmuConfig(**options)
+    assert backend_of(config) == backend_of(LutmuConfig(**config.model_dump())) == backend
+    assert backend_of(LutmuConfig(**LutmuConfig().model_dump() | options)) == backend

@@ -238,8 +238,8 @@ class LutmuConfig(_LayerOptions):
     checkpoint_dir: Path | None = _training(None, "where a run keeps its state", "DIR")
     device: Annotated[str, AnyCase] = _training("auto", "auto, cpu, cuda or cuda:N", "NAME")
 
-    backend: Annotated[Literal["hls", "rtl"], AnyCase] = _hardware(
-        "hls", "the kind of source; a goal or --exact implies rtl"
+    backend: Annotated[Literal["auto", "hls", "rtl"], AnyCase] = _hardware(
+        "auto", "the kind of source; hls, or rtl with a goal or --exact"
     )
     datapath: Annotated[Literal["auto", "portable", "amd"], AnyCase] = _hardware(
         "auto", "the form of the RTL's adders"
@@ -349,11 +349,8 @@ class LutmuConfig(_LayerOptions):
         return parsed
 
     @model_validator(mode="after")
-    def _default_backend(self) -> "LutmuConfig":
-        is_timed = self.max_latency is not None
-        if (has_goal(self) or self.exact or is_timed) and "backend" not in self.model_fields_set:
-            vars(self)["backend"] = "rtl"  # budgets and comparisons are about the whole design
-        if is_timed and self.backend == "hls":
+    def _latency_needs_rtl(self) -> "LutmuConfig":
+        if self.max_latency is not None and self.backend == "hls":
             raise LutmuError("max_latency holds for the whole design in RTL. Drop backend 'hls'.")
         return self
 
@@ -376,6 +373,13 @@ def has_goal(config: LutmuConfig) -> bool:
     """Whether training is to find the design. Other builds only fold within the budget."""
     has_limits = any(getattr(config, name) is not None for name in GOAL_OPTIONS)
     return has_limits and config.shrink and not config.exact
+
+
+def backend_of(config: LutmuConfig) -> Literal["hls", "rtl"]:
+    """Budgets and comparisons are about the whole design, which only RTL gives."""
+    if config.backend != "auto":
+        return config.backend
+    return "rtl" if has_goal(config) or config.exact or config.max_latency is not None else "hls"
 
 
 _Some = TypeVar("_Some", LutmuConfig, LayerConfig)

@@ -20,7 +20,7 @@ from finn_lutmu.building.step_lists import (
     steps_until_substitution,
 )
 from finn_lutmu.checks.conversion import check_conversion
-from finn_lutmu.config import has_goal
+from finn_lutmu.config import backend_of, has_goal
 from finn_lutmu.data.samples import Samples
 from finn_lutmu.graph.batches import BatchGraph, input_name
 from finn_lutmu.graph.constants import runnable
@@ -47,7 +47,7 @@ def _try_design(network: ModelWrapper, trial: Build) -> None:
         port = InputPort(DataType[config.input_type], Scaling())
         network = settle_input(copy.deepcopy(network), port, as_finn=True)
     try_code_generation(dataflow := trial_build.finns_design(network, trial, alone=True), trial.cfg)
-    if config.backend == "rtl" and (has_goal(config) or config.input_type or config.frame_size):
+    if backend_of(config) == "rtl" and (has_goal(config) or config.input_type or config.frame_size):
         assemble(dataflow, sized=False)  # these options are about the whole design
 
 

@@ -13,6 +13,7 @@ from finn_lutmu.building import board, folding_files, publish, sources
 from finn_lutmu.building.build import Build, earlier_network
 from finn_lutmu.building.trial_build import finns_design
 from finn_lutmu.building.user_files import FOLDING
+from finn_lutmu.config import backend_of
 from finn_lutmu.design.form import Form
 from finn_lutmu.estimate.designs import Estimate, estimate_partition, finn_estimate
 from finn_lutmu.estimate.network import count_near_budget, estimate_network
@@ -106,7 +107,7 @@ def _whole_designs(
     if build.users_file(FOLDING) or not build.cfg.target_fps:
         constraints = replace(constraints, cycles=cycles)
     unbuilt = replace(constraints, quick=True)  # a large design's buffers take minutes to size
-    if config.backend == "rtl":
+    if backend_of(config) == "rtl":
         ours = estimate_partition(dataflow, constraints)
     else:
         ours = estimate_network(network, unbuilt)
@@ -132,7 +133,7 @@ def _report(built: ModelWrapper, dataflow: ModelWrapper, build: Build) -> dict[s
     described = [one.described(constraints) for one in wholes]
     whole_lutmu, whole_exact, *_ = *described, None, None
     left_to_host = wholes[0].design.left_to_host if wholes and wholes[0].design else []
-    is_budgeted = wholes and config.backend == "rtl" and not goal_record(network)
+    is_budgeted = wholes and backend_of(config) == "rtl" and not goal_record(network)
     counted = is_budgeted and count_near_budget(wholes[0], constraints, config.max_lut)
     measured, bits = quality.UNMEASURED, network.get_metadata_prop(QUANTISED_BITS)
     if config.data is not None:
@@ -154,7 +155,7 @@ def _report(built: ModelWrapper, dataflow: ModelWrapper, build: Build) -> dict[s
             "part": part,
             "clock_mhz": 1000 / constraints.clock_ns,
             "target_fps": build.cfg.target_fps,
-            "backend": config.backend,
+            "backend": backend_of(config),
             "lutmu": design,
             "mvau": baseline and finn_estimate(baseline, part).described(constraints),
             "whole_lutmu": whole_lutmu,

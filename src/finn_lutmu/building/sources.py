@@ -11,7 +11,14 @@ from finn_lutmu.building.step_lists import (
 )
 from finn_lutmu.building.trainable_files import RUN, TrainableFiles
 from finn_lutmu.checks.conversion import check_conversion
-from finn_lutmu.config import LutmuConfig, options_of_layer, overlay, with_checkpoints, without
+from finn_lutmu.config import (
+    LutmuConfig,
+    backend_of,
+    options_of_layer,
+    overlay,
+    with_checkpoints,
+    without,
+)
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.fitting.replace import set_hardware_options
 from finn_lutmu.graph.batches import BatchGraph
@@ -47,7 +54,7 @@ def open_trainable(model: ModelWrapper, config: LutmuConfig, folder: BuildFolder
     save_model(trainable.exact, folder.exact_network)
     network.set_metadata_prop(_RESUMED, options.model_dump_json(exclude_unset=True))
     for node in lookup_nodes(network):
-        set_hardware_options(node, options_of_layer(config, display_name(node)), config.backend)
+        set_hardware_options(node, options_of_layer(config, display_name(node)), backend_of(config))
     return network
 
 

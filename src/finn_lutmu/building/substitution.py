@@ -17,7 +17,7 @@ from finn_lutmu.building.build import Build
 from finn_lutmu.building.conversion import choose_conversion
 from finn_lutmu.building.dry_run import dry_run
 from finn_lutmu.building.preparation import match_data
-from finn_lutmu.config import filled_in, has_goal, with_checkpoints
+from finn_lutmu.config import LutmuConfig, backend_of, filled_in, has_goal, with_checkpoints
 from finn_lutmu.finetune.twin import trainable_ops
 from finn_lutmu.fitting.plan import note_layers, plan_layers
 from finn_lutmu.graph.batches import BatchGraph
@@ -41,7 +41,7 @@ def _fitted(exact: ModelWrapper, build: Build) -> ModelWrapper:
     config, folder = build.config, build.folder
     matched = exact.get_metadata_prop(DATA_RECORD)
     data = build.data_for(exact) if matched else match_data(exact, config)
-    if config.backend == "rtl" and (has_goal(config) or not build.stays_as_finn(exact)):
+    if backend_of(config) == "rtl" and (has_goal(config) or not build.stays_as_finn(exact)):
         exact = table_ends.with_table_port(exact, data)
     sources.check_against_source(exact, data, build)
     user_files.note_origins(exact)
@@ -81,8 +81,8 @@ def substituted(model: ModelWrapper, build: Build) -> ModelWrapper:
 
 
 def _trains(model: ModelWrapper, build: Build) -> bool:
-    """An op that passes no gradient stops a build that FINN makes only if `epochs` is stated."""
-    if build.stays_as_finn(model) and "epochs" not in build.config.model_fields_set:
+    """An op that passes no gradient fails no build that FINN makes, at the default `epochs`."""
+    if build.stays_as_finn(model) and build.config.epochs == LutmuConfig().epochs:
         try:
             trainable_ops(BatchGraph(model))
         except LutmuError as error:

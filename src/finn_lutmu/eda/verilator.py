@@ -117,8 +117,8 @@ def _compile(outputs: int, scratch: Path, optimised: bool, program: Path) -> Non
     files = sorted(scratch.glob("*.cpp"))
     # What Verilator marks as slow runs only once. With the ROMs' contents, that is half the code.
     once = [file for file in files if optimised and file.stem.endswith("Slow")]
-    level, others = "-O1" if optimised else "-O0", [file for file in files if file not in once]
-    pieces = [(level, piece) for piece in _pieces(others, macros + _bench())]
+    others = _pieces([file for file in files if file not in once], macros + _bench())
+    pieces = [("-O1" if optimised else "-O0", piece) for piece in others]
     pieces += [("-O0", piece) for piece in _pieces(once)]
 
     def compile_piece(place: int) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from finn_lutmu.accelerator.exact import Style
-from finn_lutmu.config import LutmuConfig
+from finn_lutmu.config import LutmuConfig, backend_of
 from finn_lutmu.finn_compat import MAX_STREAM_BITS
 from finn_lutmu.unit.target import Target, target_for
 
@@ -33,7 +33,7 @@ class Constraints:
             cfg._resolve_fpga_part(),
             cfg.synth_clk_period_ns,
             max(1, cfg._resolve_cycles_per_frame()) if cfg.target_fps else ANY_RATE,
-            config.backend,
+            backend_of(config),
             config.datapath,
             config.max_bram18,
             config.max_dsp,

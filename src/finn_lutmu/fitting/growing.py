@@ -11,7 +11,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 from qonnx.transformation.general import GiveUniqueNodeNames, RemoveUnusedTensors
 from qonnx.transformation.infer_datatypes import InferDataTypes
 
-from finn_lutmu.config import LutmuConfig, filled_in, options_of_layer
+from finn_lutmu.config import LutmuConfig, backend_of, filled_in, options_of_layer
 from finn_lutmu.custom_op.columns import Column, columns_node, spare_bits, type_of
 from finn_lutmu.data.samples import Dataset
 from finn_lutmu.fitting.columns import trimmed
@@ -135,7 +135,7 @@ class Grown:
         sums = scores if ranks_in_hardware else "trees_sums"
         name = display_name(matrix_layers(self.exact)[0])
         node = unit_node(model, source, sums, unit)
-        set_hardware_options(node, options_of_layer(self.config, name), self.config.backend)
+        set_hardware_options(node, options_of_layer(self.config, name), backend_of(self.config))
         write_notes(node, layer=name, outputs=outputs)
         if columns:
             write_notes(node, column_bits=[column["bits"] for column in columns])

@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 from qonnx.core.modelwrapper import ModelWrapper
 
-from finn_lutmu.config import LayerConfig, LutmuConfig, filled_in, options_of_layer
+from finn_lutmu.config import LayerConfig, LutmuConfig, backend_of, filled_in, options_of_layer
 from finn_lutmu.finn_compat import OP_DOMAIN
 from finn_lutmu.graph.layers import display_name, matrix_layers, write_notes
 from finn_lutmu.graph.ops import class_of, describe, is_a
@@ -104,7 +104,7 @@ def _plan_layer(op: ExactLayer, config: LutmuConfig) -> LayerPlan:
             f"inputs{multiple}."
         )
     own_values = positions > 1 and _has_own_values(op, options)
-    return LayerPlan(name, positions, own_values, blocks, depth, bits, pins, config.backend)
+    return LayerPlan(name, positions, own_values, blocks, depth, bits, pins, backend_of(config))
 
 
 def _size_problem(plan: LayerPlan, outputs: int) -> str | None:

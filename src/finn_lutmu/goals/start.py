@@ -10,6 +10,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.config import (
     GOAL_OPTIONS,
     LutmuConfig,
+    backend_of,
     filled_in,
     options_of_layer,
     overlay,
@@ -115,7 +116,7 @@ class DefaultBuild:
     evaluator: Evaluator
 
     def designs(self, goal: Goal, parent: Design | None) -> Iterator[Design]:
-        evaluator, backend = self.evaluator, LutmuConfig(backend=self.evaluator.config.backend)
+        evaluator, backend = self.evaluator, LutmuConfig(backend=backend_of(self.evaluator.config))
         config = overlay(without(evaluator.config, *GOAL_OPTIONS), backend)
         exact, data = evaluator.exact, evaluator.data
         if parent or not (plans := plan_layers(exact, config, optional=True).replaced):

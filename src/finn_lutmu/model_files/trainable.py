@@ -14,6 +14,7 @@ from qonnx.core.modelwrapper import ModelWrapper
 from finn_lutmu.config import (
     GOAL_OPTIONS,
     LutmuConfig,
+    backend_of,
     filled_in,
     has_goal,
     options_of_layer,
@@ -61,7 +62,7 @@ class Trainable:
     def as_model(self) -> ModelWrapper:
         model = ModelWrapper(self.network.model, make_deepcopy=True)
         options = without(self.options, *_OF_ONE_RUN).model_dump(mode="json", exclude_unset=True)
-        if self.options.backend == "rtl":  # a goal implies it, and may be lifted
+        if backend_of(self.options) == "rtl":  # a goal implies it, and may be lifted
             options["backend"] = "rtl"
         notes = {"version": TRAINABLE_VERSION, "options": options, "target": self.target}
         model.set_metadata_prop(_KEY, json.dumps(notes))
