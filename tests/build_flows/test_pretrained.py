@@ -2,23 +2,28 @@
 
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from finn.builder.build_dataflow_config import DataflowBuildConfig
 from PIL import Image
 from qonnx.core.modelwrapper import ModelWrapper
+from qonnx.custom_op.registry import getCustomOp
 from safetensors.torch import save_file
 from torch.nn import functional
 
 import finn_lutmu
 from finn_lutmu.build_flows import pretrained, resnets
 from finn_lutmu.build_flows.flow import FlowOptions, prepare_flow
+from finn_lutmu.building.builder import run_builder
 from finn_lutmu.cli import main
 from finn_lutmu.config import LutmuConfig
 from finn_lutmu.finetune import block_schedule
 from finn_lutmu.graph.constants import runnable
 from finn_lutmu.model_files.onnx_files import load_model
+from tests.cases import PART
 
 pytestmark = pytest.mark.slow
 STATED = {"interpolation": "bicubic", "crop_pct": 1.0, "mean": [0.3] * 3, "std": [0.4, 0.3, 0.2]}
@@ -81,6 +86,33 @@ def test_unlabelled_photographs_are_enough_and_a_stopped_run_goes_on(timm, tmp_p
     assert np.array_equal(built(), scores)
     said = capfd.readouterr().err
     assert "block-1-of-1: resuming" in said and "warning" not in said
+
+
+def test_a_finn_build_of_ones_own_distils_too_and_generates_hls(timm, tmp_path):
+    network, x, _ = timm
+    source, out = tmp_path / "float.onnx", tmp_path / "out"
+    torch.onnx.export(network, x[:1], source, dynamo=False)
+    cfg = DataflowBuildConfig(
+        output_dir=str(out),
+        fpga_part=PART,
+        target_fps=50_000,
+        generate_outputs=["estimate_reports"],
+        stop_step="step_hw_codegen",
+    )
+    tables = {"layers": "MVAU_1", "codebook_length": 4, "fit_rows": 4096}
+    config = LutmuConfig(data=x[:300].numpy(), quantise=4, epochs=1, **tables)
+    run_builder(source, finn_lutmu.add_lutmu_steps(cfg, config))
+
+    stages = sorted(path.name.rsplit("-", 1)[0] for path in out.glob("checkpoints/*.pt"))
+    assert stages == ["block-1-of-1", "fine-tune"]
+    scores = finn_lutmu.load(out).predict(x[400:700].numpy())
+    wanted = network(x[400:700]).detach().numpy()
+    assert np.mean((scores - wanted) ** 2) < 0.15 * wanted.var()
+    generated = ModelWrapper(str(out / "intermediate_models/step_hw_codegen.onnx"))
+    (unit,) = generated.get_nodes_by_op_type("LUTMU_hls")
+    assert Path(
+        getCustomOp(unit).get_nodeattr("code_gen_dir_ipgen"), f"top_{unit.name}.cpp"
+    ).exists()
 
 
 @pytest.mark.parametrize(("classes", "epochs"), [(10, 0), (3, 30)])

@@ -13,6 +13,7 @@ from finn_lutmu.building import substitution, user_files
 from finn_lutmu.building.builder import run_builder
 from finn_lutmu.fitting import plan
 from finn_lutmu.graph.layers import matrix_layers
+from finn_lutmu.graph.ops.matrix import ExactLayer
 from tests.cases import PART
 
 
@@ -21,8 +22,8 @@ def run(mlp, digits, tmp_path):
     with np.load(digits) as data:
         samples = data["x_train"], data["y_train"]
 
-    def run(layers="MVAU_1", **options):
-        config = LutmuConfig(data=samples, layers=layers, epochs=0)
+    def run(layers="MVAU_1", epochs=0, **options):
+        config = LutmuConfig(data=samples, layers=layers, epochs=epochs)
         fixed = {"output_dir": str(tmp_path), "fpga_part": PART, "target_fps": 100_000}
         cfg = DataflowBuildConfig(generate_outputs=["estimate_reports"], **fixed, **options)
         run_builder(mlp, add_lutmu_steps(cfg, config))
@@ -78,6 +79,20 @@ def test_a_check_that_cannot_run_stops_the_build_before_the_fit(run, tmp_path, m
     files = {"verify_input_npy": path, "verify_expected_output_npy": path}
     with pytest.raises(LutmuError, match="MVAU_hls_0, FINN's check folded_hls_cppsim needs the h"):
         run(verify_steps=["folded_hls_cppsim"], **files)
+
+
+@pytest.mark.slow
+def test_an_op_with_no_gradient_fails_a_build_only_if_epochs_were_asked_for(
+    run, tmp_path, monkeypatch
+):
+    warnings = []
+    monkeypatch.setattr(substitution, "warn", warnings.append)
+    monkeypatch.setattr(ExactLayer, "differentiable", False)
+    run(epochs=LutmuConfig().epochs, stop_step="step_lutmu_finetune")
+    assert "fitted but not trained" in warnings[0]
+    assert not list(tmp_path.glob("checkpoints/*.pt"))
+    with pytest.raises(LutmuError, match="training cannot pass through"):
+        run(epochs=1)
 
 
 @pytest.mark.slow
