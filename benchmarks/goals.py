@@ -61,7 +61,7 @@ def rows(options: Options) -> Iterator[Measured]:
     (options.out / "goals.yaml").write_text("checkpoint_dir: goals\n")
     networks = {"tiny": _TINY} if options.tiny else _NETWORKS
     for name in filter(options.wants, networks):
-        if name == "CNN":
+        if name == "CNN" and not (options.out / "cnn.onnx").is_file():
             _train_cnn(options.path("mnist"), options.out)
         yield "goals", (default := _row(f"{name}, default", networks[name], options))
         goals = {"that area": f"--max-area {default['area']}"}

@@ -9,7 +9,6 @@ from benchmarks.options import Row
 from finn_lutmu.exploration.plots import OUR_COLOUR, RIVAL_COLOUR, beside_published, panels
 
 _RATES = 6565, 170_000
-_LOOKS = {"LUT-MU": ("o", OUR_COLOUR), "exact": ("D", RIVAL_COLOUR)}
 
 
 def perceptrons() -> Figure:
@@ -24,7 +23,7 @@ def perceptrons() -> Figure:
 
 
 def _draw(panel: Axes, name: str, row: Row) -> None:
-    marker, colour = _LOOKS["exact" if name.startswith("exact") else "LUT-MU"]
+    marker, colour = ("D", RIVAL_COLOUR) if name.startswith("exact") else ("o", OUR_COLOUR)
     place = int(row["area"]), float(row["accuracy"])
     panel.plot(*place, marker, color=colour)
     looks: Row = {"textcoords": "offset points", "va": "center", "size": 8, "color": colour}
