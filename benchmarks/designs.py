@@ -11,16 +11,17 @@ from finn_lutmu.accelerator.manifest import require_manifest
 from finn_lutmu.build_flows.resnet9 import NARROW_BASE_EPOCHS
 from finn_lutmu.design.cost import Cost
 
-# A narrow base, and the runs of a goal, are trained once for all their designs.
-_TRAINING = "resnet9 --data {cifar} --config {out}/narrow.yaml"
-_NARROW = f"{_TRAINING} --base-epochs {NARROW_BASE_EPOCHS} --input-type UINT8 --exact"
+# The narrow base is trained once for all its designs.
+_NARROW = "resnet9 --data {cifar} --config {out}/narrow.yaml --input-type UINT8 --exact"
+_NARROW += f" --base-epochs {NARROW_BASE_EPOCHS}"
 _RESNETS = {
     (170_000, "compact"): f"{RESNET} --preset compact",
-    (170_000, "compact with no tables"): f"{_TRAINING} --preset compact --layers none",
     (170_000, "exact, width 16"): f"{_NARROW} --width 16",
     (57_000, "compact"): f"{RESNET} --preset compact",
+    (6565, "small"): f"{RESNET} --preset small",
     (6565, "exact, width 16"): f"{_NARROW} --width 16",
     (6565, "paper's form"): f"{RESNET} --backend rtl",
+    (1000, "small"): f"{RESNET} --preset small",
 }
 _TOO_LARGE_TO_SIMULATE = "ResNet-9 at 170,000: exact"
 _ACTIVITY = "lut_toggles", "ff_toggles", "bram_reads", "dsp_operations"

@@ -15,6 +15,7 @@ SHIPPED = {
     "resnet9": "resnet9",
     "resnet9 --preset long": "resnet9",
     "resnet9 --preset compact": "resnet9_compact",
+    "resnet9 --preset small": "resnet9_small",
 }
 
 

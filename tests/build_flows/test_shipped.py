@@ -53,12 +53,15 @@ def test_resnet9_needs_no_data_and_then_claims_no_accuracy(tmp_path):
 
 
 @pytest.mark.slow
-def test_compact_resnet9_keeps_its_budget_with_no_goal(tmp_path):
-    report = built("resnet9", tmp_path, "--preset", "compact")
+@pytest.mark.parametrize(
+    ("preset", "rate", "area"), [("compact", 170_000, 80_000), ("small", 6565, 20_000)]
+)
+def test_a_cut_resnet9_keeps_its_budget_with_no_goal(preset, rate, area, tmp_path):
+    report = built("resnet9", tmp_path, "--preset", preset)
     design = report["hardware"]["whole_lutmu"]
-    assert design["frames_per_second"] >= 170_000
-    assert Cost.of(design).area <= 80_000
-    assert len(report["training"]["curve"]) == 50, "as many as its rival had"
+    assert design["frames_per_second"] >= rate
+    assert Cost.of(design).area <= area
+    assert len(report["training"]["curve"]) == 50
 
 
 @pytest.mark.parametrize(
