@@ -26,7 +26,8 @@ _CODEBOOK_LENGTHS = {
     "resnet18": ((8, 8), (8, 8), (8, 8, 8)),
     "resnet50": ((8, 8, 8, 8), (16, 8, 8), (16, 8, 8), (16, 16, 16, 16), (32, 16, 16)),
 }
-_SHORT = 8
+# For 1,000 classes, ResNet-50's pass too few bits, most of all where a layer has few inputs.
+_SHORTER_LENGTHS = {"resnet50": ((4, 4, 8, 4), (8, 8, 4), (8, 8, 4), (8, 8, 8, 4), (16, 8, 4))}
 
 
 class _Block(nn.Module):
@@ -87,12 +88,9 @@ class ResNet(nn.Module):
 
 
 def _replaced_layers(name: str, as_in_paper: bool) -> dict[str, LayerConfig]:
-    """FINN numbers layers block by block. Where it puts a downsample, all lengths are equal.
-
-    The paper's long codebooks pass too few bits for 1,000 classes, so by default they are halved.
-    """
-    papers = chain.from_iterable(_CODEBOOK_LENGTHS[name])
-    lengths = (n if as_in_paper or n <= _SHORT else n // 2 for n in papers)
+    """The lengths are in FINN's order, where a block's downsample follows its first layer."""
+    blocks = (_CODEBOOK_LENGTHS if as_in_paper else _CODEBOOK_LENGTHS | _SHORTER_LENGTHS)[name]
+    lengths = chain.from_iterable(blocks)
     return {f"MVAU_{i}": LayerConfig(codebook_length=n) for i, n in enumerate(lengths, 1)}
 
 

@@ -106,12 +106,13 @@ def test_the_papers_layers_are_replaced(digits, tmp_path):
 def test_bottleneck_blocks_gain_from_fine_tuning(digits, tmp_path, monkeypatch):
     """ResNet-50's flow, cut to three blocks: a projection, an identity and a strided shortcut."""
     monkeypatch.setitem(resnets._BLOCKS, "resnet50", (2, 1))
-    monkeypatch.setitem(resnets._CODEBOOK_LENGTHS, "resnet50", ((8,) * 4, (8,) * 3, (8,) * 4))
+    monkeypatch.setitem(resnets._SHORTER_LENGTHS, "resnet50", ((4, 4, 8, 4), (8,) * 3, (8,) * 4))
     (tmp_path / "digits.yaml").write_text("flip: false\nshift_pixels: 0\nfit_rows: 4096\nepochs: 3")
     options = "--base-epochs", "4", "--backend", "rtl", "--config", str(tmp_path / "digits.yaml")
     options += "--target-fps", "50000"
     report = build("resnet50", tmp_path, digits, *options)
     assert [layer["replaced"] for layer in report["layers"]] == [False, *[True] * 11, False]
+    assert [layer["codebooks"] for layer in report["layers"][1:5]] == [2, 2, 9, 2]  # in this order
     assert report["training"]["kept"] > report["training"]["fitted"] + 0.1
     assert_pruned_equals_unpruned(tmp_path)
 
@@ -149,7 +150,7 @@ def test_bad_flow_options_are_refused_before_training(arguments, message, tmp_pa
     assert not list(tmp_path.glob("checkpoints/*"))
 
 
-@pytest.mark.parametrize(("preset", "lengths"), [(None, [8, 8, 16]), ("paper", [8, 16, 32])])
+@pytest.mark.parametrize(("preset", "lengths"), [(None, [4, 8, 16]), ("paper", [8, 16, 32])])
 def test_only_the_papers_preset_has_resnet50s_long_codebooks(preset, lengths):
     overrides = resnets.RESNET50_FLOW.setup(FlowOptions(preset=preset)).config.overrides
     assert [overrides[f"MVAU_{i}"].codebook_length for i in (1, 5, 15)] == lengths
