@@ -9,6 +9,7 @@ from typing import Any
 from benchmarks.commands import TINY, build, lutmu, report_of
 from benchmarks.options import Measured, Options, Row
 from finn_lutmu.accelerator.manifest import require_manifest
+from finn_lutmu.checks.synth import CELLS
 
 _FLAGS = "--pretrained --data {imagenet} --backend rtl --config {out}/resnets.yaml"
 _SIMULATED, _COUNTED = "ResNet-18 in Verilator", "ResNet-18 in Yosys"
@@ -38,9 +39,8 @@ def row_of(case: str, report: dict[str, Any]) -> Row:
     }
 
 
-def _total(parts: Iterable[Row], cells: Iterable[str] = ("lut", "bram18", "dsp")) -> Row:
-    listed = list(parts)
-    return {cell: sum(part[cell] for part in listed) for cell in cells}
+def _total(parts: list[Row], cells: Iterable[str] = ("lut", "bram18", "dsp")) -> Row:
+    return {cell: sum(part[cell] for part in parts) for cell in cells}
 
 
 def _replaced(report: dict[str, Any], design: str) -> list[Row]:
@@ -71,7 +71,7 @@ def counted_rows(folder: Path) -> Iterator[Row]:
         "replaced layers, estimate": _replaced(report, "whole_lutmu"),
         "replaced layers, Yosys": [counts[one["name"]] for one in stages if one["node"] in nodes],
     }.items():
-        yield {"ResNet-18": name, **_total(parts, ("lut", "ff", "bram18", "dsp", "carry4"))}
+        yield {"ResNet-18": name, **_total(parts, CELLS)}
 
 
 def rows(options: Options) -> Iterator[Measured]:
