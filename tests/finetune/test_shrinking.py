@@ -192,6 +192,17 @@ def test_rewiring_finds_the_input_that_the_target_depends_on():
     assert wanted in layer.input_dims[0]
 
 
+def test_thinning_keeps_the_few_good_reads_of_a_column_beside_columns_with_many():
+    exact, builder = random_mlp("xnor", (200, 6))
+    layer = observed(with_tables(exact, builder, perceptron=True), builder).layers[0]
+    trees, columns = np.indices(layer.live.shape)
+    layer.keep_connections((columns > 0) | (trees < 2))
+    layer.importance = lambda: np.where(columns == 0, 1.5, 1 + trees / 1000)
+    form, reads = layer.form(), layer.live.sum()
+    layer.cut_to({layer.name: replace(form, density=form.density / 2)})
+    assert (layer.live[:, 0].sum(), layer.live.sum()) == (2, reads // 2)
+
+
 def test_plain_training_of_a_thinned_network_adds_no_weight():
     model, builder = random_mlp("shared thresholds", (24, 8, 6))
     shrinking = observed(model, builder)

@@ -1,4 +1,4 @@
-"""Single evaluator on small graphs, with no build around them."""
+"""The evaluator on small graphs, with no build around them."""
 
 import shutil
 from dataclasses import replace
@@ -13,6 +13,7 @@ from finn_lutmu.estimate.network import estimate_network
 from finn_lutmu.fitting.plan import Plan, note_layers
 from finn_lutmu.goals.cutting import CuttingTwin
 from finn_lutmu.goals.evaluator import Evaluator
+from finn_lutmu.goals.start import Tables
 from finn_lutmu.goals.stored_runs import stored_networks
 from finn_lutmu.goals.swaps import choose_tables
 from finn_lutmu.graph.batches import BatchGraph
@@ -107,3 +108,15 @@ def test_the_first_searchs_checkpoint_gives_its_tables_only_to_the_same_build(tm
     assert [np.array_equal(table, np.load(folder / "table.npy")) for table in found] == [True][
         seed:
     ]
+
+
+@pytest.mark.slow
+def test_a_perceptrons_tables_have_no_teacher_in_a_later_run_either():
+    exact, builder = random_mlp("signed", (24, 8, 6))
+    x = builder.samples(300)
+    data = x, BatchGraph(exact)(x).argmax(1)
+    evaluator = evaluator_for(exact, data, 1, max_area=400, epochs=1, layers="all")
+    goal = evaluator.goal
+    first = next(Tables(evaluator, exact).designs(goal, None))
+    second = evaluator.train(first, goal.within(300))
+    assert evaluator.driver.record("joint", 0, 0, second.runs)["loss"] == "labels"

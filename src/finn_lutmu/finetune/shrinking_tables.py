@@ -33,7 +33,6 @@ from finn_lutmu.training.optimiser import Trained
 from finn_lutmu.unit.definition import Unit
 
 _SPARSE_RATE = 2.0  # times the learning rate: entries of one or two bits have far to go
-_RICHNESS = 0.4  # the power of a column's reads, by which each of them counts more
 _MOST_AT_ONCE = 0.05  # of a layer's connections, before their importance is worked out again
 
 
@@ -194,9 +193,8 @@ class ShrinkingLookupLayer(ShrinkingLayer, TwinLookupLayer):
                     table.rescale(2**form.table_bits, table.live, 1.0)
         wanted = max(1, round(form.density * form.codebooks * form.outputs))
         while self.sparse and (excess := (live := self.live).sum() - wanted) > 0:
-            # A column has a cost of its own, and is of use only with several reads. So few rich
-            # columns do better than many poor ones.
-            ranks = np.where(live, self.importance() * live.sum(axis=0) ** _RICHNESS, np.inf)
+            # By importance alone: to favour columns with many reads would starve the next layer.
+            ranks = np.where(live, self.importance(), np.inf)
             count = int(np.clip(_MOST_AT_ONCE * live.sum(), 1, excess))
             live.flat[np.argpartition(ranks, count - 1, axis=None)[:count]] = False
             self.keep_connections(live)

@@ -97,15 +97,12 @@ class Evaluator:
         return teachers
 
     def _best_teacher(self, student: Design) -> Teacher | None:
-        """A perceptron's tables can learn more than its exact layers knew, which would hold them
-        back. So beside labels, only their own earlier runs teach them.
-        """
-        given, trained = self._given_teachers, [*self._trained, student]
+        """A perceptron's tables learn more from the labels alone than from any teacher."""
         is_perceptron = lookup_nodes(student.model) and not is_convolutional(student.model)
         if is_perceptron and choose_loss(self.config, self.data) == "labels":
-            given, trained = [], [one for one in self._trained if one.start == student.start]
-        teachers = [*given, *(Teacher(one.score, one.model) for one in trained)]
-        return max(teachers, key=lambda teacher: teacher.score, default=None)
+            return None
+        trained = [Teacher(one.score, one.model) for one in (*self._trained, student)]
+        return max(*self._given_teachers, *trained, key=lambda teacher: teacher.score)
 
     def announced(self, name: str, design: Design) -> Design:
         cost, score = design.cost, in_words(self.driver.grader.metric, design.score)
