@@ -1,5 +1,6 @@
 """Synthesises a folder of RTL for UltraScale+ with Yosys, and counts the cells."""
 
+import functools
 import json
 import re
 import shutil
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple
 from finn_lutmu.eda.programs import find_yosys
 from finn_lutmu.eda.templates import render
 from finn_lutmu.eda.tools import rtl_files, run_tool
-from finn_lutmu.util.atomic import write_texts
+from finn_lutmu.util import cache
+from finn_lutmu.util.atomic import file_digest, write_texts
 
 _SCRIPT, _ROM_MAP, _CELLS = "synthesis.ys.j2", "lut_rom_map.v", "amd_cells.sv"
 _PATH_LENGTH = r"in (\w+) \(length=(\d+)"
@@ -60,6 +62,11 @@ def _odd_chains(cells: list[dict[str, Any]]) -> int:
     return sum(length(top) % 2 for top in below.keys() - below.values())
 
 
+@functools.cache
+def _version(yosys: tuple[str, ...]) -> str:
+    return run_tool([*yosys, "-V"], Path(), name="Yosys")
+
+
 def run_script(
     project: Path,
     template: str,
@@ -69,7 +76,8 @@ def run_script(
 ) -> list[str]:
     """Run a script on a copy of the project's sources, and return the texts of these outputs.
 
-    `more` are further sources, by name. The template needs `tops` among the values.
+    `more` are further sources, by name. The template needs `tops` among the values. The outputs are
+    cached, as a large design takes hours, and a run that was stopped should not begin again.
     """
     yosys = find_yosys()
     with tempfile.TemporaryDirectory() as name:
@@ -81,7 +89,13 @@ def run_script(
         (scratch / "script.ys").write_text(render(__package__, template, **values))
         (scratch / _CELLS).write_text(render(__package__, f"{_CELLS}.j2"))
         shutil.copyfile(Path(__file__).with_name(_ROM_MAP), scratch / _ROM_MAP)
-        run_tool([*yosys, "-q", "script.ys"], scratch, name="Yosys")
+        files = sorted(filter(Path.is_file, scratch.rglob("*")))
+        inputs = _version(yosys), {str(f.relative_to(scratch)): file_digest(f) for f in files}
+        keys = {scratch / output: cache.key_of(inputs, output) for output in outputs}
+        if not all(cache.fetch(key, file) for file, key in keys.items()):
+            run_tool([*yosys, "-q", "script.ys"], scratch, name="Yosys")
+            for file, key in keys.items():
+                cache.store(key, file)
         return [(scratch / output).read_text() for output in outputs]
 
 

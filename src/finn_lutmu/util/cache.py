@@ -1,6 +1,6 @@
-"""Keeps compiled programs in the user's cache folder, by a digest of all that went into them.
+"""Keeps what tools made in the user's cache folder, by a digest of all that went into it.
 
-They are never in a build's folder, as one from someone else could then run anything.
+Programs are never in a build's folder, as one from someone else could then run anything.
 """
 
 import hashlib
