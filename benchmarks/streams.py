@@ -15,11 +15,12 @@ _CLOCK_HZ, _TRAIN_IMAGES, _TEST_IMAGES = 10**8, 4000, 1000
 _ON_CROPS = f"--data {{out}}/noisy.npz --input-type UINT8 --target-fps {_CLOCK_HZ // 1024}"
 # The channels, the epochs in Brevitas, and the flags.
 _DENOISERS = {
-    "denoiser, tables": (8, 6, "--max-accuracy-drop 15 --epochs 3 --trials 1"),
+    "denoiser, tables": (8, 6, "--backend rtl --epochs 6"),
     "denoiser, exact": (8, 12, "--exact"),
 }
 _SIGNALS = {
-    "ECG, tables": f"{ECG} --max-accuracy-drop 1 --epochs 4 --trials 1",
+    "ECG, tables": f"{ECG} --backend rtl --epochs 4",
+    "ECG, drop 1": f"{ECG} --max-accuracy-drop 1 --epochs 4 --trials 1",
     "ECG, exact": f"{ECG} --exact",
 }
 
