@@ -7,6 +7,7 @@ from typing import Any
 from benchmarks import cost_model
 from benchmarks.options import Measured, Options, Row
 from benchmarks.synthetic_units import random_exact, random_unit, synthesise
+from finn_lutmu.checks.synth import CELLS
 from finn_lutmu.unit.resources import cost_of, lut_ram_luts
 
 LANES = 72  # as in ResNet-9's second layer
@@ -72,7 +73,7 @@ def _layers(makers: dict[str, Any]) -> Iterator[Row]:
             each = stage.shape.reads // (stage.shape.S * stage.shape.E)
         yield {
             "case": name,
-            **{key: getattr(cells, key) for key in ("lut", "ff", "bram18", "dsp", "carry4")},
+            **{key: getattr(cells, key) for key in CELLS},
             "lut_estimate": cost_of(stage.parts()).lut,
             "reads_or_products": each,
             "lut_each": round(cells.lut / each, 2),

@@ -9,6 +9,7 @@ from benchmarks.commands import RESNET, SFC, TFC, TINY, build, lutmu
 from benchmarks.options import Measured, Options, Row
 from finn_lutmu.accelerator.manifest import require_manifest
 from finn_lutmu.build_flows.resnet9 import NARROW_BASE_EPOCHS
+from finn_lutmu.checks.synth import CELLS
 from finn_lutmu.design.cost import Cost
 
 # The narrow base is trained once for all its designs.
@@ -52,7 +53,7 @@ def row_of(case: str, report: dict[str, Any]) -> Row:
         "design": case,
         "accuracy": f"{100 * report['accuracy']['lutmu']:.2f}",
         "frames_per_second": int(1e6 * hardware["clock_mhz"] / cycles),
-        **{key: design[key] for key in ("lut", "ff", "bram18", "dsp", "carry4")},
+        **{key: design[key] for key in CELLS},
         "area": _area(design),
         "latency": design["latency_cycles"] or hardware["whole_lutmu"]["latency"],
     }
